@@ -1,0 +1,96 @@
+"""Every back end against dense algebra, over storage types, layouts, centring and awkward shapes."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+from support import close, randn
+
+from torchriemann.kernels import dispatch
+from torchriemann.kernels.block import Block
+
+LAYOUTS = ["rows", "columns", "strided", "csr32", "csr64", "rare", "float32", "uint8", "int16", "int64"]
+shared = settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=60)
+heights, widths = st.sampled_from([1, 2, 5, 67, 193, 1031]), st.sampled_from([1, 3, 8, 13, 49, 211])
+layouts, groups = st.sampled_from(LAYOUTS), st.sampled_from([0, 1, 3])
+
+
+def make(n, d, layout, groups):
+    Z = randn(n, d)
+    if layout in ("csr32", "csr64", "rare"):
+        Z *= torch.rand(n, d) < (0.03 if layout == "rare" else 0.4)
+        block = Block.of(Z.to_sparse_csr())
+        if layout == "csr32":
+            block = replace(block, indptr=block.indptr.int(), indices=block.indices.int())
+    elif layout in ("rows", "columns", "strided"):
+        wide = torch.full((2 * n, 3 * d), torch.nan, dtype=Z.dtype)
+        block = Block.of(
+            {"rows": Z, "columns": Z.T.contiguous().T, "strided": wide[::2, ::3].copy_(Z)}[layout]
+        )
+    else:
+        block = Block.of((20 * Z).abs().to(getattr(torch, layout)))
+        Z = block.values.double()
+    if not groups:
+        return block, Z
+    offsets, labels = randn(groups, d), torch.arange(n) % groups
+    return replace(block, offsets=offsets, labels=labels if groups > 1 else None), Z - offsets[labels]
+
+
+@shared
+@given(heights, st.lists(st.tuples(widths, layouts), min_size=1, max_size=2), groups, st.integers(1, 19))
+def test_gram_product(backend, n, views, groups, k):
+    blocks, dense = zip(*(make(n, d, layout, groups) for d, layout in views), strict=True)
+    vectors = [randn(d, k) for d, _ in views]
+    scores = torch.cat([Z @ V for Z, V in zip(dense, vectors, strict=True)], dim=1)
+    for out, Z in zip(dispatch.gram_product(blocks, vectors), dense, strict=True):
+        close(out, Z.T @ scores, 1e-12)
+
+
+@shared
+@given(heights, widths, layouts, groups, st.integers(1, 4), st.sampled_from([1, 7, 300]), st.booleans())
+def test_count_sketch(backend, n, d, layout, groups, nonzeros, size, overwrite):
+    block, Z = make(n, d, layout, groups)
+    buckets, signs = torch.randint(size, (nonzeros, n)), randn(nonzeros, n)
+    S = torch.zeros(size, n, dtype=Z.dtype).scatter_add_(0, buckets, signs)
+    out = torch.ones(size, d, dtype=Z.dtype)
+    dispatch.count_sketch(block, buckets, signs, out, overwrite)
+    close(out, S @ Z + (not overwrite), 1e-12)
+
+
+@shared
+@given(heights, st.lists(st.tuples(widths, layouts), min_size=1, max_size=2), groups, st.booleans())
+def test_gram_matrix(backend, n, views, groups, single):
+    blocks, dense = zip(*(make(n, d, layout, groups) for d, layout in views), strict=True)
+    Z = torch.cat(dense, dim=1)
+    scale, out = randn(Z.shape[1]), torch.ones(Z.shape[1], Z.shape[1], dtype=Z.dtype)
+    dispatch.gram_matrix(blocks, scale, torch.float32 if single else torch.float64, out)
+    close(out.triu(), (1 + (Z * scale).T @ (Z * scale)).triu(), 1e-5 if single else 1e-12)
+
+
+@shared
+@given(heights, widths, layouts, groups)
+def test_moments(backend, n, d, layout, groups):
+    block, Z = make(n, d, layout, groups)
+    member = torch.nn.functional.one_hot(block.row_groups(), block.groups).T.double()
+    close(dispatch.moments(block, torch.float64), torch.stack([member @ Z, member @ Z**2]), 1e-12)
+
+
+@pytest.mark.parametrize("layout", ["rows", "columns", "csr32"])
+def test_results_do_not_depend_on_the_thread_count(backend, layout):
+    if backend == "plain":
+        pytest.skip("a promise of the compiled kernels only")
+    block, _ = make(20000, 40, layout, 0)
+    V, buckets, signs = randn(40, 3), torch.randint(50, (2, 20000)), randn(2, 20000)
+    threads, results = torch.get_num_threads(), []
+    try:
+        for count in (1, 3):
+            torch.set_num_threads(count)
+            sketch, gram = V.new_empty(50, 40), V.new_zeros(40, 40)
+            dispatch.count_sketch(block, buckets, signs, sketch, True)
+            dispatch.gram_matrix([block], V.new_ones(40), V.dtype, gram)
+            results.append(torch.cat([dispatch.gram_product([block], [V])[0].T, sketch, gram]))
+    finally:
+        torch.set_num_threads(threads)
+    assert torch.equal(*results)

@@ -1,0 +1,65 @@
+"""Argument checks, with errors that name the argument, the cause and the remedy."""
+
+import math
+import warnings
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def check_int(name: str, value: Any, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}.")
+    return int(value)
+
+
+def check_real(name: str, value: Any, *, positive: bool = False, below: float = math.inf) -> float:
+    """A finite number that is at least zero, or above it if ``positive``."""
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    real = isinstance(value, Real) and not isinstance(value, bool)
+    if not real or not 0 <= value < below or (positive and value == 0):
+        bounds = ("above 0" if positive else "at least 0") + (
+            f" and below {below}" if below < math.inf else ""
+        )
+        raise ValueError(f"{name} must be a finite number {bounds}, got {value!r}.")
+    return float(value)
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
+
+
+def check_tensor(name: str, value: Any, *, floating: bool = True) -> None:
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{name} must be a tensor, got {type(value).__name__}. Use torch.as_tensor({name}).")
+    if floating and not value.is_floating_point():
+        raise TypeError(f"{name} must have a real floating dtype, got {value.dtype}. Use {name}.double().")
+
+
+def check_alike(name: str, value: Tensor, other_name: str, other: Tensor, *, dtype: bool = True) -> None:
+    if value.device != other.device:
+        raise ValueError(
+            f"{name} is on device {value.device} but {other_name} is on {other.device}. "
+            f"Use {name}.to({other_name}.device)."
+        )
+    if dtype and value.dtype != other.dtype:
+        raise TypeError(
+            f"{name} has dtype {value.dtype} but {other_name} has {other.dtype}. "
+            f"Use {name}.to({other_name}.dtype)."
+        )
+
+
+def check_finite(name: str, value: Tensor) -> None:
+    if not torch.isfinite(value).all():
+        raise ValueError(f"{name} contains NaN or infinity. Remove or impute those entries.")
+
+
+def warn_unconverged(message: str, stacklevel: int = 2) -> None:
+    from sklearn.exceptions import ConvergenceWarning
+
+    warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)

@@ -1,0 +1,19 @@
+"""What is installed, and which back end serves each kernel."""
+
+import platform
+from importlib import metadata
+
+import torch
+
+from ._version import __version__
+from .kernels import backends
+
+
+def show_config() -> None:
+    """Print versions, and the back end that serves each kernel."""
+    print(f"torchriemann {__version__}, Python {platform.python_version()} on {platform.machine()}")
+    for package in ("torch", "geoopt", "numpy", "scipy", "scikit-learn"):
+        print(f"  {package:<24}{metadata.version(package)}")
+    print(f"kernels, on {torch.get_num_threads()} threads")
+    for kernel, backend in backends().items():
+        print(f"  {kernel:<24}{backend}")

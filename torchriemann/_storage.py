@@ -1,0 +1,17 @@
+"""Lets ``torch.load``, in its default safe mode, rebuild the package's own modules."""
+
+from typing import Any
+
+import torch
+
+
+class Loadable:
+    """Every subclass defined in this package is allowed in a ``weights_only`` load.
+
+    Stored files name these classes by module and name, so neither may change without an alias.
+    """
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if cls.__module__.startswith(f"{__package__}."):
+            torch.serialization.add_safe_globals([cls])

@@ -1,0 +1,174 @@
+"""The one matrix operand that every kernel reads."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._checks import check_alike, check_tensor
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Users who never asked for a CSR tensor need no notice about torch's support for them."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        yield
+
+
+@dataclass(frozen=True)
+class Block:
+    """Rows of a dense or CSR matrix, of which row ``i`` stands for ``Z[i] - offsets[labels[i]]``.
+
+    ``values`` is the matrix itself, or the stored entries where ``indptr`` and ``indices`` are
+    given. Without ``labels`` every row takes ``offsets[0]``. Kernels trust the indices and labels.
+    """
+
+    values: Tensor
+    width: int
+    indptr: Tensor | None = None
+    indices: Tensor | None = None
+    offsets: Tensor | None = None
+    labels: Tensor | None = None
+
+    @classmethod
+    def of(cls, matrix: Tensor) -> Block:
+        """Wrap a matrix of any layout; only a sparse layout other than CSR is copied."""
+        if matrix.layout == torch.strided:
+            return cls(matrix, matrix.shape[1])
+        if matrix.layout != torch.sparse_csr:
+            with _quietly():
+                matrix = matrix.to_sparse_coo().coalesce().to_sparse_csr()
+        return cls(matrix.values(), matrix.shape[1], matrix.crow_indices(), matrix.col_indices())
+
+    def tensor(self) -> Tensor:
+        """The stored matrix, without its offsets."""
+        if self.indptr is None or self.indices is None:
+            return self.values
+        with _quietly():
+            shape = self.height, self.width
+            return torch.sparse_csr_tensor(
+                self.indptr,
+                self.indices,
+                self.values,
+                shape,
+                device=self.values.device,
+                check_invariants=False,
+            )
+
+    @property
+    def sparse(self) -> bool:
+        return self.indptr is not None
+
+    @property
+    def height(self) -> int:
+        return self.values.shape[0] if self.indptr is None else self.indptr.shape[0] - 1
+
+    @property
+    def groups(self) -> int:
+        return 1 if self.offsets is None else self.offsets.shape[0]
+
+    def coordinates(self) -> tuple[Tensor, Tensor]:
+        """The row and the column of each stored entry of a sparse block."""
+        assert self.indptr is not None and self.indices is not None
+        entries = torch.arange(self.values.shape[0], device=self.values.device)
+        return torch.searchsorted(self.indptr.long(), entries, right=True) - 1, self.indices.long()
+
+    def row_groups(self) -> Tensor:
+        if self.labels is not None:
+            return self.labels
+        return torch.zeros(self.height, dtype=torch.int64, device=self.values.device)
+
+    def rows(self, start: int, stop: int) -> Block:
+        if start == 0 and stop >= self.height:
+            return self
+        labels = None if self.labels is None else self.labels[start:stop]
+        if self.indptr is None or self.indices is None:
+            return replace(self, values=self.values[start:stop], labels=labels)
+        indptr = self.indptr[start : stop + 1]
+        stored = slice(int(indptr[0]), int(indptr[-1]))
+        return Block(
+            self.values[stored], self.width, indptr - indptr[0], self.indices[stored], self.offsets, labels
+        )
+
+    def columns(self, chosen: Tensor) -> Block:
+        """The columns of the ascending index ``chosen``."""
+        offsets = None if self.offsets is None else self.offsets[:, chosen]
+        if self.indptr is None or self.indices is None:
+            return Block(self.values[:, chosen], len(chosen), offsets=offsets, labels=self.labels)
+        places = chosen.new_full((self.width,), -1)
+        places[chosen] = torch.arange(len(chosen), device=chosen.device)
+        places = places[self.indices]
+        kept = (places >= 0).nonzero()[:, 0]
+        indptr = torch.searchsorted(kept, self.indptr.long())
+        return Block(self.values[kept], len(chosen), indptr, places[kept], offsets, self.labels)
+
+    def to(self, device: torch.device) -> Block:
+        def move(tensor: Tensor | None) -> Tensor | None:
+            return None if tensor is None else tensor.to(device)
+
+        return Block(
+            self.values.to(device),
+            self.width,
+            *map(move, (self.indptr, self.indices, self.offsets, self.labels)),
+        )
+
+    def dense(self, dtype: torch.dtype) -> Tensor:
+        """The centred rows, written out."""
+        rows = self.values.to(dtype)
+        if self.sparse:
+            rows = rows.new_zeros(self.height, self.width).index_put(
+                self.coordinates(), rows, accumulate=True
+            )
+        if self.offsets is None:
+            return rows
+        return rows - (self.offsets if self.labels is None else self.offsets[self.labels]).to(dtype)
+
+    def check_structure(self, name: str) -> None:
+        """Refuse CSR arrays that would send a kernel out of bounds."""
+        if self.indptr is None or self.indices is None:
+            return
+        stored = self.values.shape[0]
+        broken = self.indptr.numel() == 0 or self.indices.shape[0] != stored
+        if not broken:
+            fault = (self.indptr[0] != 0) | (self.indptr[-1] != stored) | (self.indptr.diff() < 0).any()
+            if stored:
+                low, high = torch.aminmax(self.indices)
+                fault = fault | (low < 0) | (high >= self.width)
+            broken = bool(fault)
+        if broken:
+            raise ValueError(
+                f"{name} is not a valid CSR matrix: its row pointers must rise from 0 to {stored} and its "
+                f"column indices lie in [0, {self.width}). Rebuild it from its coordinates."
+            )
+
+
+def operand(name: str, matrix: Tensor) -> Block:
+    """A user's matrix, as an operator takes it."""
+    check_tensor(name, matrix)
+    if matrix.ndim != 2 or (matrix.layout != torch.strided and matrix.dense_dim()):
+        raise ValueError(f"{name} must be a matrix, got shape {tuple(matrix.shape)}. Reshape it to (n, d).")
+    return Block.of(matrix)
+
+
+def check_operand(name: str, block: Block) -> None:
+    """The checks of an operator's matrix argument that read no data."""
+    check_tensor(name, block.values)
+    if block.values.ndim != (1 if block.sparse else 2) or (block.indices is None) == block.sparse:
+        raise ValueError(f"{name} must be a matrix, or CSR values with both indptr and indices.")
+    for part in (block.indptr, block.indices):
+        if part is not None:
+            check_alike(f"{name}'s indices", part, name, block.values, dtype=False)
+            if part.ndim != 1 or part.dtype not in (torch.int32, torch.int64):
+                raise TypeError(f"{name}'s indptr and indices must be vectors of int32 or int64.")
+
+
+def row_ranges(height: int, row_cost: float, budget: int = 2**19) -> Iterator[tuple[int, int]]:
+    """Consecutive ranges of rows that hold about ``budget`` numbers each."""
+    step = max(1, int(budget / max(row_cost, 1)))
+    return ((start, min(start + step, height)) for start in range(0, height, step))

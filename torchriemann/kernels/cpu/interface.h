@@ -1,0 +1,93 @@
+// What the Python binding and the per-instruction-set builds of the kernels share.
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+#include <cstring>
+#include <memory>
+#include <new>
+#include <type_traits>
+#include <vector>
+
+namespace tr {
+
+using Index = std::int64_t;
+
+// The order is that of STORAGE in compiled.py.
+enum Storage : int { kFloat32, kFloat64, kUInt8, kInt8, kInt16, kInt32, kInt64 };
+
+// Rows of a dense or CSR matrix; row i stands for data[i] - offsets[labels[i]].
+struct Block {
+  int storage;
+  Index rows, cols;
+  const void* data;
+  Index row_stride, col_stride;  // in elements; dense only
+  const void* indptr;            // null for a dense block
+  const void* indices;
+  int wide_indices;              // 64-bit rather than 32-bit
+  const void* offsets;           // groups x cols in the working type, or null
+  Index groups;
+  const Index* labels;           // null: every row is in group 0
+
+  bool sparse() const { return indptr != nullptr; }
+  Index group(Index row) const { return labels ? labels[row] : 0; }
+  Index start(Index row) const {
+    return wide_indices ? static_cast<const Index*>(indptr)[row]
+                        : static_cast<const std::int32_t*>(indptr)[row];
+  }
+  Index entries() const { return sparse() ? start(rows) - start(0) : rows * cols; }
+};
+
+constexpr int kMaxViews = 2;
+constexpr int kMaxColumns = 16;
+
+// out[i] (cols_i x views * k) = Z_i' [Z_0 V_0, Z_1 V_1], with V_i of shape cols_i x k.
+struct GramProductArgs {
+  int single, views, k;
+  Block blocks[kMaxViews];
+  const void* vectors[kMaxViews];
+  void* out[kMaxViews];
+};
+
+// out (size x cols) += S Z, where column i of S holds signs[p][i] in row buckets[p][i], p < nonzeros.
+// With `overwrite`, out starts from zero.
+struct CountSketchArgs {
+  int single, overwrite;
+  Block block;
+  const Index* buckets;
+  const void* signs;
+  Index nonzeros, size;
+  void* out;
+};
+
+// The upper triangle of out (float64) += D [Z_0 Z_1]' [Z_0 Z_1] D, with D = diag(scale).
+struct GramMatrixArgs {
+  int single, views, by_entries;
+  Block blocks[kMaxViews];
+  const double* scale;
+  double* out;
+};
+
+// out (2 x groups x cols, float64) = each group's column sums, then its column sums of squares.
+struct MomentArgs {
+  Block block;
+  double* out;
+};
+
+struct Kernels {
+  void (*gram_product)(const GramProductArgs&, int threads);
+  void (*count_sketch)(const CountSketchArgs&, int threads);
+  void (*gram_matrix)(const GramMatrixArgs&, int threads);
+  void (*moments)(const MomentArgs&, int threads);
+};
+
+// Runs task(context, job, thread) for every job. Tasks must not throw, so they must not allocate.
+void run_jobs(Index jobs, int threads, void (*task)(void*, Index, int), void* context);
+
+namespace baseline { extern const Kernels kernels; }
+#if defined(__x86_64__)
+namespace avx2 { extern const Kernels kernels; }
+namespace avx512 { extern const Kernels kernels; }
+#endif
+
+}  // namespace tr

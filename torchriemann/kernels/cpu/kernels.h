@@ -1,0 +1,10 @@
+// Every kernel, included once for each instruction set inside that set's namespace.
+#include "simd.h"
+#include "rows.h"
+
+#include "count_sketch.h"
+#include "gram_matrix.h"
+#include "gram_product.h"
+#include "moments.h"
+
+const Kernels kernels = {gram_product, count_sketch, gram_matrix, moments};

@@ -1,0 +1,130 @@
+// The Python binding. Arguments arrive as addresses and sizes that compiled.py has checked.
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+
+#include "interface.h"
+
+namespace {
+
+using namespace tr;
+
+struct InstructionSet {
+  const char* name;
+  const Kernels* kernels;
+};
+
+// From the most portable to the fastest that this processor runs.
+std::vector<InstructionSet> detect() {
+  std::vector<InstructionSet> sets = {{"baseline", &baseline::kernels}};
+#if defined(__x86_64__)
+  __builtin_cpu_init();
+  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return sets;
+  sets.push_back({"avx2", &avx2::kernels});
+  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl") &&
+      __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512bw"))
+    sets.push_back({"avx512", &avx512::kernels});
+#endif
+  return sets;
+}
+
+const std::vector<InstructionSet> kSets = detect();
+
+// Hands out the integers of one flat argument tuple in order.
+class Reader {
+ public:
+  explicit Reader(PyObject* tuple) : tuple_(tuple) {}
+
+  Index integer() {
+    PyObject* item = PyErr_Occurred() ? nullptr : PyTuple_GetItem(tuple_, next_++);
+    return item ? PyLong_AsLongLong(item) : 0;
+  }
+  template <class T>
+  void one(T& field) {
+    if constexpr (std::is_pointer_v<T>) field = reinterpret_cast<T>(integer());
+    else field = static_cast<T>(integer());
+  }
+  void one(Block& z) {
+    read(z.storage, z.rows, z.cols, z.data, z.row_stride, z.col_stride, z.indptr, z.indices, z.wide_indices,
+         z.offsets, z.groups, z.labels);
+  }
+  template <class... Fields>
+  void read(Fields&... fields) {
+    (one(fields), ...);
+  }
+
+ private:
+  PyObject* tuple_;
+  Py_ssize_t next_ = 0;
+};
+
+void parse(Reader& in, GramProductArgs& a) {
+  in.read(a.single, a.views, a.k);
+  for (int v = 0; v < std::min(a.views, kMaxViews); ++v) in.read(a.blocks[v], a.vectors[v], a.out[v]);
+}
+
+void parse(Reader& in, CountSketchArgs& a) {
+  in.read(a.single, a.overwrite, a.block, a.buckets, a.signs, a.nonzeros, a.size, a.out);
+}
+
+void parse(Reader& in, GramMatrixArgs& a) {
+  in.read(a.single, a.views, a.by_entries, a.scale, a.out);
+  for (int v = 0; v < std::min(a.views, kMaxViews); ++v) in.read(a.blocks[v]);
+}
+
+void parse(Reader& in, MomentArgs& a) { in.read(a.block, a.out); }
+
+// Every kernel takes (instruction set, threads, its own arguments...).
+template <class Args, void (*Kernels::*kernel)(const Args&, int)>
+PyObject* call(PyObject*, PyObject* tuple) {
+  Reader in(tuple);
+  std::size_t set;
+  int threads;
+  Args args{};
+  in.read(set, threads);
+  parse(in, args);
+  if (PyErr_Occurred()) return nullptr;
+  if (set >= kSets.size()) return PyErr_Format(PyExc_ValueError, "no instruction set %zu here", set);
+  bool allocated = true;
+  Py_BEGIN_ALLOW_THREADS
+  try {
+    (kSets[set].kernels->*kernel)(args, std::max(threads, 1));
+  } catch (const std::exception&) {
+    allocated = false;
+  }
+  Py_END_ALLOW_THREADS
+  if (!allocated) return PyErr_NoMemory();
+  Py_RETURN_NONE;
+}
+
+PyObject* instruction_sets(PyObject*, PyObject*) {
+  PyObject* names = PyTuple_New(kSets.size());
+  for (std::size_t i = 0; names && i < kSets.size(); ++i) {
+    PyObject* name = PyUnicode_FromString(kSets[i].name);
+    if (!name || PyTuple_SetItem(names, i, name) < 0) Py_CLEAR(names);
+  }
+  return names;
+}
+
+PyObject* uses_openmp(PyObject*, PyObject*) {
+#ifdef _OPENMP
+  Py_RETURN_TRUE;
+#else
+  Py_RETURN_FALSE;
+#endif
+}
+
+PyMethodDef methods[] = {
+    {"gram_product", call<GramProductArgs, &Kernels::gram_product>, METH_VARARGS, nullptr},
+    {"count_sketch", call<CountSketchArgs, &Kernels::count_sketch>, METH_VARARGS, nullptr},
+    {"gram_matrix", call<GramMatrixArgs, &Kernels::gram_matrix>, METH_VARARGS, nullptr},
+    {"moments", call<MomentArgs, &Kernels::moments>, METH_VARARGS, nullptr},
+    {"instruction_sets", instruction_sets, METH_NOARGS, nullptr},
+    {"uses_openmp", uses_openmp, METH_NOARGS, nullptr},
+    {nullptr, nullptr, 0, nullptr},
+};
+
+PyModuleDef module = {PyModuleDef_HEAD_INIT, "_native", "Compiled CPU kernels.", -1, methods};
+
+}  // namespace
+
+PyMODINIT_FUNC PyInit__native() { return PyModule_Create(&module); }

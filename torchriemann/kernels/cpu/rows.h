@@ -1,0 +1,106 @@
+// Reading a Block: any storage type and strides in, centred rows of the working type out.
+
+template <class Visitor>
+void visit_dense(const Block& z, Visitor visit) {
+  switch (z.storage) {
+    case kFloat32: return visit(static_cast<const float*>(z.data));
+    case kFloat64: return visit(static_cast<const double*>(z.data));
+    case kUInt8: return visit(static_cast<const std::uint8_t*>(z.data));
+    case kInt8: return visit(static_cast<const std::int8_t*>(z.data));
+    case kInt16: return visit(static_cast<const std::int16_t*>(z.data));
+    case kInt32: return visit(static_cast<const std::int32_t*>(z.data));
+    default: return visit(static_cast<const std::int64_t*>(z.data));
+  }
+}
+
+template <class Visitor>
+void visit_sparse(const Block& z, Visitor visit) {
+  auto with = [&](auto values) {
+    if (z.wide_indices) visit(values, static_cast<const Index*>(z.indices));
+    else visit(values, static_cast<const std::int32_t*>(z.indices));
+  };
+  if (z.storage == kFloat32) with(static_cast<const float*>(z.data));
+  else with(static_cast<const double*>(z.data));
+}
+
+TR_INLINE Index item_bytes(const Block& z) {
+  constexpr Index sizes[] = {4, 8, 1, 1, 2, 4, 8};
+  return sizes[z.storage];
+}
+
+TR_INLINE bool row_major(const Block& z) { return z.col_stride == 1 || z.cols == 1; }
+
+template <class T>
+TR_INLINE const T* offset_of(const Block& z, Index row) {
+  return z.offsets ? static_cast<const T*>(z.offsets) + z.group(row) * z.cols : nullptr;
+}
+
+// Walks through the next tile's memory while the arithmetic works on this one.
+struct Lookahead {
+  std::uintptr_t address;
+  Index step;
+
+  TR_INLINE void fetch() {
+    __builtin_prefetch(reinterpret_cast<const void*>(address), 0, 2);
+    if (kVectorBytes == 64) __builtin_prefetch(reinterpret_cast<const void*>(address + step / 2), 0, 2);
+    address += step;
+  }
+};
+
+// Looks ahead from `row` on, `step` bytes a fetch, if the rows lie close together.
+TR_INLINE Lookahead rows_after(const Block& z, Index row, Index step) {
+  const bool packed = row_major(z) && z.row_stride < 3 * z.cols;
+  const Index stretched = step * std::max(z.row_stride, z.cols) / z.cols;
+  return {reinterpret_cast<std::uintptr_t>(z.data) + row * z.row_stride * item_bytes(z),
+          packed ? std::min<Index>(stretched, 2 * kVectorBytes) : 0};
+}
+
+// Whether the rows can be used where they lie.
+template <class T>
+TR_INLINE bool readable_in_place(const Block& z) {
+  return !z.sparse() && !z.offsets && row_major(z) && z.storage == (sizeof(T) == 4 ? kFloat32 : kFloat64);
+}
+
+// Writes rows [first, first + count) of z, converted and centred, to out. Subtracting before any
+// product is what keeps a large mean from costing accuracy.
+template <class T>
+void stage(const Block& z, Index first, Index count, T* out, Index stride) {
+  const Index cols = z.cols;
+  if (z.sparse()) {
+    return visit_sparse(z, [&](auto values, auto indices) {
+      for (Index r = 0; r < count; ++r) {
+        T* row = out + r * stride;
+        const T* offset = offset_of<T>(z, first + r);
+        for (Index j = 0; j < cols; ++j) row[j] = offset ? -offset[j] : T(0);
+        for (Index e = z.start(first + r), end = z.start(first + r + 1); e < end; ++e)
+          row[indices[e]] += T(values[e]);
+      }
+    });
+  }
+  visit_dense(z, [&](auto data) {
+    data += first * z.row_stride;
+    if (row_major(z)) {
+      for (Index r = 0; r < count; ++r) {
+        T* __restrict row = out + r * stride;
+        const auto* __restrict source = data + r * z.row_stride;
+        const T* __restrict offset = offset_of<T>(z, first + r);
+        if (offset) for (Index j = 0; j < cols; ++j) row[j] = T(source[j]) - offset[j];
+        else for (Index j = 0; j < cols; ++j) row[j] = T(source[j]);
+      }
+      return;
+    }
+    // Column-major: transpose eight columns at a time, fetching the next eight meanwhile.
+    const Index across = z.col_stride, down = z.row_stride;
+    for (Index j0 = 0; j0 < cols; j0 += 8) {
+      const Index width = std::min<Index>(8, cols - j0);
+      for (Index r = 0; r < count; ++r) {
+        T* __restrict row = out + r * stride + j0;
+        const auto* source = data + r * down + j0 * across;
+        __builtin_prefetch(data + (r & ~7) * down + (j0 + 8 + (r & 7)) * across);
+        const T* __restrict offset = offset_of<T>(z, first + r);
+        if (offset) for (Index j = 0; j < width; ++j) row[j] = T(source[j * across]) - offset[j0 + j];
+        else for (Index j = 0; j < width; ++j) row[j] = T(source[j * across]);
+      }
+    }
+  });
+}

@@ -1,0 +1,94 @@
+// Vectors of kVectorBytes, scratch memory and the parallel loop.
+
+#define TR_INLINE inline __attribute__((always_inline))
+#define TR_UNROLL _Pragma("GCC unroll 32")
+
+template <class T, int N>
+struct Lanes {
+  typedef T type __attribute__((vector_size(N * sizeof(T))));
+  typedef T unaligned __attribute__((vector_size(N * sizeof(T)), aligned(alignof(T)), may_alias));
+};
+template <class T>
+constexpr int kLanes = kVectorBytes / sizeof(T);
+template <class T>
+using Vec = typename Lanes<T, kLanes<T>>::type;
+
+template <class T>
+TR_INLINE Vec<T> load(const T* p) {
+  return *reinterpret_cast<const typename Lanes<T, kLanes<T>>::unaligned*>(p);
+}
+
+template <class T>
+TR_INLINE void store(T* p, Vec<T> v) {
+  *reinterpret_cast<typename Lanes<T, kLanes<T>>::unaligned*>(p) = v;
+}
+
+template <class T>
+TR_INLINE T lane_sum(Vec<T> v) {
+  T lanes[kLanes<T>];
+  store(lanes, v);
+  TR_UNROLL for (int half = kLanes<T> / 2; half > 0; half /= 2) {
+    TR_UNROLL for (int i = 0; i < half; ++i) lanes[i] += lanes[i + half];
+  }
+  return lanes[0];
+}
+
+// K numbers in registers, for K a power of two.
+template <class T, int K>
+struct Short {
+  static constexpr int kEach = K < kLanes<T> ? K : kLanes<T>, kParts = K / kEach;
+  using Memory = typename Lanes<T, kEach>::unaligned;
+  typename Lanes<T, kEach>::type parts[kParts] = {};
+
+  TR_INLINE Short() {}
+  TR_INLINE explicit Short(const T* p) { add(T(1), p); }
+  TR_INLINE void add(T factor, const T* p) {
+    TR_UNROLL for (int i = 0; i < kParts; ++i) parts[i] += factor * *reinterpret_cast<const Memory*>(p + i * kEach);
+  }
+  TR_INLINE void add_to(T* p, T factor) const {
+    TR_UNROLL for (int i = 0; i < kParts; ++i) *reinterpret_cast<Memory*>(p + i * kEach) += factor * parts[i];
+  }
+  TR_INLINE void write(T* p) const {
+    TR_UNROLL for (int i = 0; i < kParts; ++i) *reinterpret_cast<Memory*>(p + i * kEach) = parts[i];
+  }
+};
+
+TR_INLINE Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }
+TR_INLINE Index round_up(Index a, Index b) { return ceil_div(a, b) * b; }
+
+// `count` uninitialised arrays of `length` elements, each starting on its own cache line.
+template <class T>
+class Scratch {
+ public:
+  void reserve(Index count, Index length) {
+    stride_ = round_up(length, 64 / sizeof(T));
+    memory_.reset(new char[count * stride_ * sizeof(T) + 64]);
+    first_ = reinterpret_cast<T*>((reinterpret_cast<std::uintptr_t>(memory_.get()) + 63) / 64 * 64);
+  }
+  T* operator[](Index i) const { return first_ + i * stride_; }
+
+ private:
+  std::unique_ptr<char[]> memory_;
+  T* first_ = nullptr;
+  Index stride_ = 0;
+};
+
+template <class Task>
+void run_task(void* task, Index job, int thread) {
+  (*static_cast<Task*>(task))(job, thread);
+}
+
+template <class Task>
+void parallel(Index jobs, int threads, Task task) {
+  run_jobs(jobs, threads, run_task<Task>, &task);
+}
+
+// How many row ranges get an accumulator of their own. The count depends on the data alone, and the
+// accumulators are added in order, so results are the same for any number of threads.
+TR_INLINE Index chunk_count(Index entries, Index accumulator) {
+  Index chunks = 1;
+  while (chunks < 64 && entries / (2 * chunks) >= std::max<Index>(32768, (chunks == 1 ? 2 : 16) * accumulator) &&
+         (chunks < 8 || entries / (2 * chunks) >= 256 * accumulator))
+    chunks *= 2;
+  return chunks;
+}

@@ -1,0 +1,144 @@
+"""The fused Gram product of one view, or of two in one pass.
+
+Both operators take their matrices, then their vectors, then each matrix's CSR arrays or None.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import check_alike, check_tensor
+from . import dispatch, reference
+from .block import Block, check_operand, operand
+from .registry import batch_into_columns, columns_into_batch, define, working_dtype
+
+_NAMES = {1: (("Z", "V"),), 2: (("X", "U"), ("Y", "V"))}
+
+
+def gram_matmul(Z: Tensor, V: Tensor) -> Tensor:
+    """``Z'(Z V)``, reading the dense or sparse ``(n, d)`` matrix once; ``V`` is ``(d,)`` or ``(d, k)``."""
+    z = operand("Z", Z)
+    return _gram(z.values, _columns("V", V, "Z", z), z.indptr, z.indices).reshape(V.shape)
+
+
+def cross_gram_matmul(X: Tensor, Y: Tensor, U: Tensor, V: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """``(X'XU, X'YV, Y'XU, Y'YV)``, reading each dense or sparse matrix once.
+
+    ``U`` and ``V`` are vectors, or matrices with equally many columns.
+    """
+    x, y = operand("X", X), operand("Y", Y)
+    u, v = _columns("U", U, "X", x), _columns("V", V, "Y", y)
+    first, second = _cross(x.values, y.values, u, v, x.indptr, x.indices, y.indptr, y.indices)
+    (xx, xy), (yx, yy) = first.tensor_split(2, dim=1), second.tensor_split(2, dim=1)
+    return xx.reshape(U.shape), xy.reshape(U.shape), yx.reshape(V.shape), yy.reshape(V.shape)
+
+
+def _columns(name: str, vectors: Tensor, matrix_name: str, block: Block) -> Tensor:
+    check_tensor(name, vectors)
+    if vectors.layout != torch.strided or vectors.ndim not in (1, 2) or vectors.shape[0] != block.width:
+        raise ValueError(
+            f"{name} must be dense, of shape ({block.width},) or ({block.width}, k) to match the columns "
+            f"of {matrix_name}, got {tuple(vectors.shape)}."
+        )
+    return vectors[:, None] if vectors.ndim == 1 else vectors
+
+
+def _unpack(views: int, args: Sequence[Any]) -> tuple[list[Block], list[Tensor]]:
+    vectors = list(args[views : 2 * views])
+    return [Block(args[i], vectors[i].shape[0], *args[2 * (views + i) :][:2]) for i in range(views)], vectors
+
+
+def _pack(outs: Sequence[Tensor]) -> Any:
+    return outs[0] if len(outs) == 1 else tuple(outs)
+
+
+def _shapes(views: int, *args: Any) -> Any:
+    blocks, vectors = _unpack(views, args)
+    first, first_vectors = _NAMES[views][0]
+    for (name, vectors_name), z, v in zip(_NAMES[views], blocks, vectors, strict=True):
+        check_operand(name, z)
+        check_alike(name, z.values, first, blocks[0].values)
+        check_alike(vectors_name, v, name, z.values)
+        if v.ndim != 2 or (not z.sparse and z.values.shape[1] != v.shape[0]):
+            raise ValueError(f"{vectors_name} must be a matrix with a row for each column of {name}.")
+        if z.height != blocks[0].height:
+            raise ValueError(
+                f"{first} has {blocks[0].height} rows but {name} has {z.height}: they must match."
+            )
+        if v.shape[1] != vectors[0].shape[1]:
+            raise ValueError(f"{first_vectors} and {vectors_name} must have equally many columns.")
+    return _pack([v.new_empty(v.shape[0], views * v.shape[1]) for v in vectors])
+
+
+def _kernel(views: int, *args: Any) -> Any:
+    _shapes(views, *args)
+    blocks, vectors = _unpack(views, args)
+    for (name, _), z in zip(_NAMES[views], blocks, strict=True):
+        z.check_structure(name)
+    dtype = vectors[0].dtype
+    outs = dispatch.gram_product(blocks, [v.to(working_dtype(dtype)) for v in vectors])
+    return _pack([out.to(dtype) for out in outs])
+
+
+def _backward(
+    views: int, args: Sequence[Any], needed: Sequence[bool], grads: Sequence[Tensor]
+) -> dict[int, Tensor]:
+    blocks, vectors = _unpack(views, args)
+    found = {}
+    if any(needed[:views]):
+        scores = torch.cat([reference.multiply(z, v) for z, v in zip(blocks, vectors, strict=True)], dim=1)
+        pulled: Any = sum(reference.multiply(z, g) for z, g in zip(blocks, grads, strict=True))
+        for i, part in enumerate(pulled.tensor_split(views, dim=1)):
+            if needed[i]:
+                left, right = torch.cat([scores, part], dim=1), torch.cat([grads[i], vectors[i]], dim=1)
+                found[i] = reference.outer(blocks[i], left, right)
+    for j in range(views):
+        if needed[views + j]:
+            swapped = (*args[:views], *(g.tensor_split(views, dim=1)[j] for g in grads), *args[2 * views :])
+            found[views + j] = (
+                _gram(*swapped) if views == 1 else torch.add(*_cross(*swapped)[j].tensor_split(2, 1))
+            )
+    return found
+
+
+def _tangent(views: int, args: Sequence[Any], tangents: Sequence[Any]) -> Any:
+    filled = [
+        torch.zeros_like(a) if t is None else t for a, t in zip(args[: 2 * views], tangents, strict=False)
+    ]
+    (blocks, vectors), (moves, steps) = _unpack(views, args), _unpack(views, [*filled, *args[2 * views :]])
+    times, transposed = reference.multiply, reference.multiply_transposed
+    scores = torch.cat([times(blocks[i], vectors[i]) for i in range(views)], dim=1)
+    moved = torch.cat([times(moves[i], vectors[i]) + times(blocks[i], steps[i]) for i in range(views)], dim=1)
+    return _pack([transposed(moves[i], scores) + transposed(blocks[i], moved) for i in range(views)])
+
+
+def _fold(views: int, op: Callable[..., Any], args: Sequence[Any], mapped: Sequence[bool]) -> Any:
+    if any(mapped[:views]) or any(mapped[2 * views :]):
+        return None
+    size = args[mapped.index(True)].shape[0]
+    vectors = [batch_into_columns(v.expand(size, *v.shape[-2:])) for v in args[views : 2 * views]]
+    outs = op(*args[:views], *vectors, *args[2 * views :])
+    return _pack([columns_into_batch(out, size) for out in ([outs] if views == 1 else outs)])
+
+
+def _define(views: int, schema: str) -> Callable[..., Any]:
+    def kernel(*args: Any) -> Any:
+        return _kernel(views, *args)
+
+    def shapes(*args: Any) -> Any:
+        return _shapes(views, *args)
+
+    return define(
+        schema, kernel, shapes, partial(_backward, views), partial(_fold, views), partial(_tangent, views)
+    )
+
+
+_gram = _define(1, "gram_matmul(Tensor Z, Tensor V, Tensor? indptr=None, Tensor? indices=None) -> Tensor")
+_cross = _define(
+    2,
+    "cross_gram_matmul(Tensor X, Tensor Y, Tensor U, Tensor V, Tensor? x_indptr=None, "
+    "Tensor? x_indices=None, Tensor? y_indptr=None, Tensor? y_indices=None) -> (Tensor, Tensor)",
+)

@@ -1,0 +1,140 @@
+"""Every kernel in plain torch: the definition the fast ones are tested against, and the fallback.
+
+Work proceeds over ranges of rows, so temporaries stay small however large the block is.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .block import Block, row_ranges
+
+
+def _pieces(blocks: Sequence[Block], columns: int = 1) -> Iterator[tuple[slice, list[Block]]]:
+    """Ranges of rows; a sparse entry counts once for each of the ``columns`` it is multiplied by."""
+    height = blocks[0].height
+    cost = sum(b.values.numel() * (columns if b.sparse else 1) for b in blocks) / max(height, 1)
+    budget = 2**19 if blocks[0].values.device.type == "cpu" else 2**25
+    for start, stop in row_ranges(height, cost, budget):
+        yield slice(start, stop), [block.rows(start, stop) for block in blocks]
+
+
+def _centred(block: Block, dtype: torch.dtype) -> Block:
+    """A dense block with its offsets applied; a sparse one as it is."""
+    return block if block.sparse else Block(block.dense(dtype), block.width)
+
+
+def multiply(block: Block, vectors: Tensor) -> Tensor:
+    """``Z V`` in one piece."""
+    if not block.sparse:
+        return block.dense(vectors.dtype) @ vectors
+    rows, cols = block.coordinates()
+    terms = block.values.to(vectors.dtype)[:, None] * vectors[cols]
+    out = terms.new_zeros(block.height, vectors.shape[1]).index_add(0, rows, terms)
+    return out if block.offsets is None else out - (block.offsets @ vectors)[block.row_groups()]
+
+
+def multiply_transposed(block: Block, scores: Tensor) -> Tensor:
+    """``Z' T`` in one piece."""
+    if not block.sparse:
+        return block.dense(scores.dtype).mT @ scores
+    rows, cols = block.coordinates()
+    terms = block.values.to(scores.dtype)[:, None] * scores[rows]
+    out = terms.new_zeros(block.width, scores.shape[1]).index_add(0, cols, terms)
+    if block.offsets is None:
+        return out
+    totals = scores.new_zeros(block.groups, scores.shape[1]).index_add(0, block.row_groups(), scores)
+    return out - block.offsets.mT @ totals
+
+
+def outer(block: Block, left: Tensor, right: Tensor) -> Tensor:
+    """``left right'`` at the block's stored entries."""
+    if not block.sparse:
+        return left @ right.mT
+    rows, cols = block.coordinates()
+    return (left[rows] * right[cols]).sum(-1)
+
+
+def matmul(block: Block, vectors: Tensor) -> Tensor:
+    out = vectors.new_empty(block.height, vectors.shape[1])
+    for rows, (piece,) in _pieces([block], vectors.shape[1]):
+        out[rows] = multiply(piece, vectors)
+    return out
+
+
+def rmatmul(block: Block, scores: Tensor) -> Tensor:
+    out = scores.new_zeros(block.width, scores.shape[1])
+    for rows, (piece,) in _pieces([block], scores.shape[1]):
+        out += multiply_transposed(piece, scores[rows])
+    return out
+
+
+def gram_product(blocks: Sequence[Block], vectors: Sequence[Tensor]) -> list[Tensor]:
+    """``Z_i' [Z_0 V_0, Z_1 V_1]`` for each of one or two blocks."""
+    total = sum(v.shape[1] for v in vectors)
+    outs = [vectors[0].new_zeros(block.width, total) for block in blocks]
+    for _, pieces in _pieces(blocks, total):
+        pieces = [_centred(piece, vectors[0].dtype) for piece in pieces]
+        scores = torch.cat([multiply(piece, v) for piece, v in zip(pieces, vectors, strict=True)], dim=1)
+        for out, piece in zip(outs, pieces, strict=True):
+            out += multiply_transposed(piece, scores)
+    return outs
+
+
+def count_sketch(block: Block, buckets: Tensor, signs: Tensor, out: Tensor, overwrite: bool) -> None:
+    """Add or write the sketch to ``out``; a sparse block's offsets are left to the caller."""
+    if overwrite:
+        out.zero_()
+    for rows, (piece,) in _pieces([block]):
+        if piece.sparse:
+            row, col = piece.coordinates()
+            for bucket, sign in zip(buckets[:, rows], signs[:, rows], strict=True):
+                out.view(-1).index_add_(0, bucket[row] * block.width + col, sign[row] * piece.values)
+        else:
+            dense = piece.dense(out.dtype)
+            for bucket, sign in zip(buckets[:, rows], signs[:, rows], strict=True):
+                out.index_add_(0, bucket, sign[:, None] * dense)
+
+
+def count_sketch_transpose(sketched: Tensor, buckets: Tensor, signs: Tensor) -> Tensor:
+    """``S' Y``: each row gathers its buckets."""
+    out = sketched.new_zeros(buckets.shape[1], sketched.shape[1])
+    for bucket, sign in zip(buckets, signs, strict=True):
+        out.addcmul_(sign[:, None], sketched[bucket])
+    return out
+
+
+def gram_matrix(blocks: Sequence[Block], scale: Tensor, precision: torch.dtype, out: Tensor) -> None:
+    """Add the Gram matrix of the scaled columns to the upper triangle of ``out``."""
+    width = out.shape[0]
+    panel = max(128, width // 8)
+    for start, stop in row_ranges(blocks[0].height, width, max(2**19, 256 * width)):
+        rows = torch.cat([block.rows(start, stop).dense(out.dtype) for block in blocks], dim=1)
+        rows = rows.mul_(scale).to(precision)
+        for j in range(0, width, panel):
+            out[j : j + panel, j:] += rows[:, j : j + panel].mT @ rows[:, j:]
+
+
+def moments(block: Block, dtype: torch.dtype) -> Tensor:
+    """Each group's column sums and column sums of squares, stacked."""
+    out = block.values.new_zeros(2, block.groups, block.width, dtype=dtype)
+    if not block.sparse:
+        for _, (piece,) in _pieces([block]):
+            rows = piece.dense(dtype)
+            out.index_add_(1, piece.row_groups(), torch.stack([rows, rows * rows]))
+        return out
+    offsets = torch.zeros_like(out[0]) if block.offsets is None else block.offsets
+    sizes = torch.bincount(block.row_groups(), minlength=block.groups)
+    absent = sizes.to(dtype)[:, None].repeat(1, block.width)
+    for _, (piece,) in _pieces([replace(block, offsets=None)]):
+        row, col = piece.coordinates()
+        cell = piece.row_groups()[row] * block.width + col
+        values = piece.values - offsets.reshape(-1)[cell]
+        out[0].view(-1).index_add_(0, cell, values)
+        out[1].view(-1).index_add_(0, cell, values * values)
+        absent.view(-1).index_add_(0, cell, torch.full_like(values, -1))
+    out[0] -= absent * offsets
+    out[1] += absent * offsets * offsets
+    return out

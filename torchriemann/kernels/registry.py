@@ -1,0 +1,97 @@
+"""Registers an operator with ``torch.library``: its kernel, shapes, derivatives and batching."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+LIBRARY = torch.library.Library("torchriemann", "DEF")
+
+# (the operator's arguments, which of them need a gradient, the outputs' gradients) -> their gradients
+Backward = Callable[[Sequence[Any], Sequence[bool], Sequence[Tensor]], Mapping[int, Tensor]]
+# (the operator, the arguments with batch dimensions first, which are batched) -> outputs, or None to loop
+Fold = Callable[[Callable[..., Any], Sequence[Any], Sequence[bool]], Any]
+
+
+def define(
+    schema: str,
+    kernel: Callable[..., Any],
+    shapes: Callable[..., Any],
+    backward: Backward,
+    fold: Fold,
+    tangent: Callable[[Sequence[Any], Sequence[Any]], Any] | None = None,
+) -> Callable[..., Any]:
+    """Define the operator, and return the function to call it by, with all its arguments.
+
+    ``shapes`` checks the arguments and returns empty outputs. ``backward`` must be built from
+    differentiable calls, which gives derivatives of every order. ``tangent`` maps the arguments and
+    their tangents to the outputs'; an operator that is linear in each argument needs none.
+    """
+    name = LIBRARY.define(schema)
+    op = getattr(torch.ops.torchriemann, name).default
+    defaults = [argument.default_value for argument in op._schema.arguments]
+
+    def setup_context(ctx: Any, inputs: Sequence[Any], output: Any) -> None:
+        ctx.constants = [None if isinstance(value, Tensor) else value for value in inputs]
+        tensors = [value if isinstance(value, Tensor) else None for value in inputs]
+        ctx.save_for_backward(*tensors)
+        ctx.save_for_forward(*tensors)
+
+    def arguments_of(ctx: Any) -> list[Any]:
+        pairs = zip(ctx.saved_tensors, ctx.constants, strict=True)
+        return [constant if tensor is None else tensor for tensor, constant in pairs]
+
+    def pull_back(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        given = len(ctx.needs_input_grad)  # the dispatcher drops trailing defaults
+        found = backward(arguments_of(ctx), [*ctx.needs_input_grad, *[False] * len(defaults)], grads)
+        return tuple(found.get(i) for i in range(given))
+
+    def push_forward(ctx: Any, *tangents: Tensor | None) -> Any:
+        arguments = arguments_of(ctx)
+        if tangent is not None:
+            return tangent(arguments, tangents)
+        moving = [(i, t) for i, t in enumerate(tangents) if t is not None and t.is_floating_point()]
+        return sum(call(*arguments[:i], t, *arguments[i + 1 :]) for i, t in moving)
+
+    def batched(info: Any, dims: Sequence[int | None], *given: Any) -> tuple[Any, Any]:
+        arguments = [a if d is None else a.movedim(d, 0) for a, d in zip(given, dims, strict=True)]
+        arguments += defaults[len(arguments) :]
+        mapped = [d is not None for d in dims] + [False] * (len(defaults) - len(dims))
+        out = fold(op, arguments, mapped)
+        if out is None:
+            pairs = list(zip(arguments, mapped, strict=True))
+            each = [op(*(a[i] if m else a for a, m in pairs)) for i in range(info.batch_size)]
+            many = isinstance(each[0], tuple)
+            out = tuple(map(torch.stack, zip(*each, strict=True))) if many else torch.stack(each)
+        return out, (0,) * len(out) if isinstance(out, tuple) else 0
+
+    LIBRARY.impl(name, kernel, "CompositeExplicitAutograd")
+    torch.library.register_fake(op, shapes, lib=LIBRARY)
+    torch.library.register_autograd(op, pull_back, setup_context=setup_context, lib=LIBRARY)
+    torch.library.register_vmap(op, batched, lib=LIBRARY)
+
+    # torch.library's autograd rule serves neither forward mode nor torch.func.grad; this one does.
+    methods = {"forward": lambda *a: op(*a), "setup_context": setup_context, "backward": pull_back}
+    methods["jvp"] = push_forward
+    members = {"generate_vmap_rule": True} | {key: staticmethod(f) for key, f in methods.items()}  # type: ignore
+    function: Any = type(name, (torch.autograd.Function,), members)
+
+    def call(*arguments: Any) -> Any:
+        return op(*arguments) if torch.compiler.is_compiling() else function.apply(*arguments)
+
+    return call
+
+
+def batch_into_columns(batch: Tensor) -> Tensor:
+    """(batch, rows, k) as (rows, k * batch)."""
+    return batch.movedim(0, -1).flatten(1)
+
+
+def columns_into_batch(matrix: Tensor, size: int) -> Tensor:
+    return matrix.unflatten(1, (matrix.shape[1] // size, size)).movedim(-1, 0)
+
+
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    """Half-precision input accumulates in float32."""
+    return torch.promote_types(dtype, torch.float32)

@@ -1,0 +1,166 @@
+"""CountSketch and its transpose."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import check_alike, check_int, check_tensor
+from . import dispatch, reference
+from .block import Block, check_operand, operand
+from .registry import batch_into_columns, columns_into_batch, define, working_dtype
+
+
+def count_sketch(X: Tensor, buckets: Tensor, signs: Tensor, size: int) -> Tensor:
+    """``S X``, where column ``i`` of ``S`` holds ``signs[i]`` in row ``buckets[i]``.
+
+    Args:
+        X: A dense ``(n, ...)`` tensor, or a sparse ``(n, d)`` one.
+        buckets: Integers in ``[0, size)``: ``(n,)``, or ``(nonzeros, n)`` for several a column.
+        signs: Real weights, of the same shape.
+        size: The number of rows of the dense result.
+    """
+    size = size if isinstance(size, torch.SymInt) else check_int("size", size, 0)
+    matrix = _as_matrix("X", X, buckets, signs)
+    z = operand("X", matrix)
+    out = _sketch(z.values, buckets, signs, size, z.indptr, z.indices, z.width)
+    return out if X.ndim == 2 else out.reshape(size, *X.shape[1:])
+
+
+def count_sketch_transpose(Y: Tensor, buckets: Tensor, signs: Tensor) -> Tensor:
+    """``S' Y`` for a dense ``(size, ...)`` tensor, with ``S`` as in :func:`count_sketch`."""
+    out = _transpose(_as_matrix("Y", Y, buckets, signs), buckets, signs)
+    return out.reshape(out.shape[0], *Y.shape[1:])
+
+
+def _as_matrix(name: str, data: Tensor, buckets: Tensor, signs: Tensor) -> Tensor:
+    check_tensor(name, data)
+    check_tensor("buckets", buckets, floating=False)
+    check_tensor("signs", signs, floating=False)
+    if data.ndim == 0:
+        raise ValueError(f"{name} must have at least one dimension, got a scalar.")
+    if data.ndim == 2 or data.layout != torch.strided:
+        return data
+    return data.reshape(data.shape[0], math.prod(data.shape[1:]))
+
+
+def _check_hash(name: str, data: Tensor, buckets: Tensor, signs: Tensor) -> None:
+    if buckets.is_floating_point() or buckets.is_complex() or buckets.dtype == torch.bool:
+        raise TypeError(f"buckets must have an integer dtype, got {buckets.dtype}. Use buckets.long().")
+    if signs.is_complex() or signs.dtype == torch.bool:
+        raise TypeError(f"signs must be real numbers such as +1 and -1, got dtype {signs.dtype}.")
+    if buckets.ndim not in (1, 2) or signs.shape != buckets.shape:
+        raise ValueError(
+            "buckets and signs must share the shape (n,) or (nonzeros, n), "
+            f"got {tuple(buckets.shape)} and {tuple(signs.shape)}."
+        )
+    check_alike("buckets", buckets, name, data, dtype=False)
+    check_alike("signs", signs, name, data, dtype=False)
+
+
+def _checked_hash(buckets: Tensor, signs: Tensor, size: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    buckets = torch.atleast_2d(buckets).long()
+    if buckets.numel():
+        low, high = torch.stack(torch.aminmax(buckets)).tolist()
+        if low < 0 or high >= size:
+            raise ValueError(
+                f"buckets must lie in [0, {size}), the sketch's rows, but range from {low} to {high}. "
+                "Draw them with torch.randint(size, ...)."
+            )
+    return buckets, torch.atleast_2d(signs).to(dtype)
+
+
+def _block(X: Tensor, indptr: Tensor | None = None, indices: Tensor | None = None, width: int = 0) -> Block:
+    return Block(X, X.shape[-1] if indptr is None else width, indptr, indices)
+
+
+def _sketch_shape(X: Tensor, buckets: Tensor, signs: Tensor, size: int, *csr: Any) -> Tensor:
+    z = _block(X, *csr)
+    check_operand("X", z)
+    _check_hash("X", X, buckets, signs)
+    if buckets.shape[-1] != z.height:
+        raise ValueError(f"X has {z.height} rows but buckets has {buckets.shape[-1]}: give one for each row.")
+    return X.new_empty(size, z.width)
+
+
+def _sketch_kernel(X: Tensor, buckets: Tensor, signs: Tensor, size: int, *csr: Any) -> Tensor:
+    out = _sketch_shape(X, buckets, signs, size, *csr).to(working_dtype(X.dtype))
+    z = _block(X, *csr)
+    z.check_structure("X")
+    dispatch.count_sketch(z, *_checked_hash(buckets, signs, size, out.dtype), out, overwrite=True)
+    return out.to(X.dtype)
+
+
+def _signs_gradient(rows: Tensor, sketched: Tensor, buckets: Tensor, signs: Tensor) -> Tensor:
+    return (sketched[buckets.long()] * rows).sum(-1).to(signs.dtype)
+
+
+def _sketch_backward(
+    args: Sequence[Any], needed: Sequence[bool], grads: Sequence[Tensor]
+) -> dict[int, Tensor]:
+    X, buckets, signs, _, *csr = args
+    z, (grad,), found = _block(X, *csr), grads, {}
+    if z.sparse:
+        rows, cols = z.coordinates()
+        landed = grad[buckets.long()[..., rows], cols]
+        if needed[0]:
+            found[0] = torch.atleast_2d(landed * signs[..., rows]).sum(0).to(X.dtype)
+        if needed[2]:
+            found[2] = landed.new_zeros(signs.shape).index_add(-1, rows, landed * X).to(signs.dtype)
+        return found
+    if needed[0]:
+        found[0] = _transpose(grad, buckets, signs)
+    if needed[2]:
+        found[2] = _signs_gradient(X, grad, buckets, signs)
+    return found
+
+
+def _transpose_shape(Y: Tensor, buckets: Tensor, signs: Tensor) -> Tensor:
+    if Y.layout != torch.strided:
+        raise TypeError("Y must be dense. Use Y.to_dense().")
+    check_operand("Y", _block(Y))
+    _check_hash("Y", Y, buckets, signs)
+    return Y.new_empty(buckets.shape[-1], Y.shape[1])
+
+
+def _transpose_kernel(Y: Tensor, buckets: Tensor, signs: Tensor) -> Tensor:
+    _transpose_shape(Y, buckets, signs)
+    dtype = working_dtype(Y.dtype)
+    hashed = _checked_hash(buckets, signs, Y.shape[0], dtype)
+    return reference.count_sketch_transpose(Y.to(dtype), *hashed).to(Y.dtype)
+
+
+def _transpose_backward(
+    args: Sequence[Any], needed: Sequence[bool], grads: Sequence[Tensor]
+) -> dict[int, Tensor]:
+    (Y, buckets, signs), (grad,), found = args, grads, {}
+    if needed[0]:
+        found[0] = _sketch(grad, buckets, signs, Y.shape[0], None, None, 0)
+    if needed[2]:
+        found[2] = _signs_gradient(grad, Y, buckets, signs)
+    return found
+
+
+def _fold(op: Callable[..., Tensor], args: Sequence[Any], mapped: Sequence[bool]) -> Tensor | None:
+    if any(mapped[1:]) or args[0].ndim != 3:
+        return None
+    return columns_into_batch(op(batch_into_columns(args[0]), *args[1:]), args[0].shape[0])
+
+
+_sketch: Callable[..., Tensor] = define(
+    "count_sketch(Tensor X, Tensor buckets, Tensor signs, SymInt size, "
+    "Tensor? indptr=None, Tensor? indices=None, SymInt width=0) -> Tensor",
+    _sketch_kernel,
+    _sketch_shape,
+    _sketch_backward,
+    _fold,
+)
+_transpose: Callable[..., Tensor] = define(
+    "count_sketch_transpose(Tensor Y, Tensor buckets, Tensor signs) -> Tensor",
+    _transpose_kernel,
+    _transpose_shape,
+    _transpose_backward,
+    _fold,
+)
