@@ -1,0 +1,117 @@
+"""Operators with a closed-form inverse: diagonal, low rank plus a shift, and block diagonal."""
+
+import torch
+from torch import Tensor
+
+from .._checks import check_real, check_tensor
+from ..kernels import dispatch
+from ..kernels.block import Block
+from .operators import Operator, SymmetricMap
+
+
+class DiagonalOperator(Operator):
+    """``diag(diagonal)``, for a positive vector."""
+
+    def __init__(self, diagonal: Tensor) -> None:
+        check_tensor("diagonal", diagonal)
+        if diagonal.ndim != 1 or not (diagonal.isfinite() & (diagonal > 0)).all():
+            raise ValueError("diagonal must be a vector of finite, positive numbers.")
+        super().__init__(len(diagonal))
+        self.register_buffer("diagonal", diagonal.detach()[:, None].clone())
+
+    def _matmul(self, V: Tensor) -> Tensor:
+        return V * self._own("diagonal", V)
+
+    def _solve(self, V: Tensor) -> Tensor:
+        return V / self._own("diagonal", V)
+
+    def _inverse_root(self, V: Tensor) -> Tensor:
+        return V * self._own("diagonal", V).rsqrt()
+
+
+class LowRankOperator(Operator):
+    """``D (U diag(values) U' + shift I) D``, with orthonormal ``U = vectors`` and ``D = diag(scale)``.
+
+    Solves use the Woodbury identity, and cost no more than products.
+    """
+
+    def __init__(self, vectors: Tensor, values: Tensor, shift: float, scale: Tensor | None = None) -> None:
+        check_tensor("vectors", vectors)
+        if vectors.ndim != 2 or values.shape != vectors.shape[1:] or not (values >= 0).all():
+            raise ValueError("vectors must be (size, rank), and values one non-negative number a column.")
+        super().__init__(vectors.shape[0])
+        self.register_buffer("vectors", vectors.detach().mT.contiguous().mT)  # the faster layout
+        self.register_buffer("values", values.detach()[:, None])
+        self.register_buffer("shift", values.new_tensor(check_real("shift", shift, positive=True)))
+        self.register_buffer("scale", (values.new_ones(self.size) if scale is None else scale)[:, None])
+
+    def _power(self, V: Tensor, power: float) -> Tensor:
+        vectors, shift = self._own("vectors", V), self._own("shift", V)
+        gains = (self._own("values", V) + shift) ** power - shift**power
+        return torch.addmm(shift**power * V, vectors, gains * (vectors.mT @ V))
+
+    def _matmul(self, V: Tensor) -> Tensor:
+        scale = self._own("scale", V)
+        return scale * self._power(scale * V, 1)
+
+    def _solve(self, V: Tensor) -> Tensor:
+        scale = self._own("scale", V)
+        return self._power(V / scale, -1) / scale
+
+    def _inverse_root(self, V: Tensor) -> Tensor:
+        return self._power(V, -0.5) / self._own("scale", V)
+
+
+class BlockOperator(DiagonalOperator):
+    """A diagonal operator, except on the coordinates ``chosen``, where ``block`` acts."""
+
+    chosen: Tensor
+
+    def __init__(self, diagonal: Tensor, chosen: Tensor, block: Operator) -> None:
+        super().__init__(diagonal)
+        self.register_buffer("chosen", chosen)
+        self.block = block
+
+    def _patched(self, method: str, V: Tensor) -> Tensor:
+        chosen = self.chosen.to(V.device)
+        return getattr(super(), method)(V).index_copy_(0, chosen, getattr(self.block, method)(V[chosen]))
+
+    def _matmul(self, V: Tensor) -> Tensor:
+        return self._patched("_matmul", V)
+
+    def _solve(self, V: Tensor) -> Tensor:
+        return self._patched("_solve", V)
+
+    def _inverse_root(self, V: Tensor) -> Tensor:
+        return self._patched("_inverse_root", V)
+
+
+class WhitenedOperator(Operator):
+    """The operator under which the columns of ``basis`` are orthonormal: its inverse is ``W W'``.
+
+    With fewer columns than rows it is positive definite on their span alone.
+    """
+
+    def __init__(self, basis: Tensor) -> None:
+        super().__init__(basis.shape[0])
+        self.rank = basis.shape[1]
+        self.register_buffer("basis", basis)
+
+    def _matmul(self, V: Tensor) -> Tensor:
+        dual = self._derived("dual", V, lambda: self._dual(self._own("basis", V)))
+        return dual @ (dual.mT @ V)
+
+    def _solve(self, V: Tensor) -> Tensor:
+        rows = self._derived("rows", V, lambda: Block.of(self._own("basis", V).mT.contiguous()))
+        return SymmetricMap.apply(lambda vectors: dispatch.gram_product([rows], [vectors])[0], V)
+
+    def _inverse_root(self, V: Tensor) -> Tensor:
+        return self._own("basis", V) @ V[: self.rank]
+
+    @staticmethod
+    def _dual(basis: Tensor) -> Tensor:
+        # Rows are brought to one size first, since columns of data come in any units.
+        norms = basis.norm(dim=1, keepdim=True)
+        scale = torch.where(norms > 0, 1 / norms, 0)
+        q, r = torch.linalg.qr(scale * basis)
+        return scale * torch.linalg.solve_triangular(r.mT, q, upper=False, left=False)

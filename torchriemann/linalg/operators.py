@@ -1,0 +1,222 @@
+"""Symmetric positive definite operators: the base class, matrices, and user functions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import check_finite, check_int, check_tensor
+from .._storage import Loadable
+
+
+class Operator(Loadable, torch.nn.Module):
+    """A symmetric positive definite ``size x size`` matrix ``A``, known by what it does.
+
+    Methods take ``(size,)`` or ``(..., size, k)``, follow their argument's dtype and device, and are
+    differentiable in it. A subclass implements ``_matmul`` on ``(size, k)`` matrices; without its own
+    ``_solve`` it is solved by conjugate gradients, and without ``_inverse_root`` by a dense factor.
+    """
+
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        self.size = size
+        self._cache: dict[Any, Any] = {}
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size, self.size
+
+    def matmul(self, V: Tensor) -> Tensor:
+        """``A V``, also written ``A @ V``."""
+        return self._on_columns(self._matmul, V)
+
+    def solve(self, V: Tensor) -> Tensor:
+        """``A^-1 V``."""
+        return self._on_columns(self._solve, V)
+
+    def inverse_root(self, V: Tensor) -> Tensor:
+        """``R V`` for a fixed ``R`` with ``R R' = A^-1``: white noise becomes isotropic under ``A``."""
+        return self._on_columns(self._inverse_root, V)
+
+    def to_dense(self, dtype: torch.dtype | None = None, device: torch.device | None = None) -> Tensor:
+        """``A`` itself, by default in the dtype and on the device of the operator's own tensors."""
+        own = next((b for b in self.buffers() if b.is_floating_point()), None)
+        if own is not None:
+            dtype, device = dtype or own.dtype, device or own.device
+        return self.matmul(torch.eye(self.size, dtype=dtype, device=device))
+
+    def remember(self, V: Tensor, product: Tensor) -> None:
+        """Offer ``A V``, found by other means, to an operator whose products are expensive."""
+
+    def __matmul__(self, V: Tensor) -> Tensor:
+        return self.matmul(V)
+
+    def forward(self, V: Tensor) -> Tensor:
+        return self.matmul(V)
+
+    def _matmul(self, V: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _solve(self, V: Tensor) -> Tensor:
+        return SymmetricMap.apply(self._conjugate_gradients, V)
+
+    def _inverse_root(self, V: Tensor) -> Tensor:
+        factor = self._derived(
+            "factor", V, lambda: cholesky("the operator", self.to_dense(V.dtype, V.device))
+        )
+        return torch.linalg.solve_triangular(factor.mT, V, upper=True)
+
+    def _conjugate_gradients(self, V: Tensor) -> Tensor:
+        x, residual, direction = torch.zeros_like(V), V, V
+        energy = V.square().sum(0)
+        goal = energy * (4 * torch.finfo(V.dtype).eps) ** 2
+        for iteration in range(20 * self.size + 100):
+            if iteration % 8 == 0 and not (energy > goal).any():
+                return x + 0 * residual  # a NaN in the residual must reach the caller
+            image = self._matmul(direction)
+            step = torch.where(energy > goal, energy / (direction * image).sum(0), 0)
+            x, residual = x + step * direction, residual - step * image
+            previous, energy = energy, residual.square().sum(0)
+            direction = residual + torch.where(energy > goal, energy / previous, 0) * direction
+        raise ValueError(
+            "Conjugate gradients did not solve with the operator: it is ill-conditioned or not positive "
+            "definite. Give it a solve function, or give the manifold a metric that has one."
+        )
+
+    def _on_columns(self, function: Callable[[Tensor], Tensor], V: Tensor) -> Tensor:
+        check_tensor("V", V)
+        if V.ndim == 0 or V.shape[-min(V.ndim, 2)] != self.size:
+            raise ValueError(
+                f"V must have shape ({self.size},) or (..., {self.size}, k), got {tuple(V.shape)}."
+            )
+        if V.ndim <= 2:
+            return function(V) if V.ndim == 2 else function(V[:, None])[:, 0]
+        moved = V.movedim(-2, 0)
+        return function(moved.flatten(1)).reshape(moved.shape).movedim(0, -2)
+
+    def _derived(self, name: str, like: Tensor, build: Callable[[], Any]) -> Any:
+        """``build()``, kept until a buffer changes or another dtype or device is asked for."""
+        buffers = [b for b in self._buffers.values() if b is not None]
+        key = (like.dtype, like.device, [(id(b), 0 if b.is_inference() else b._version) for b in buffers])
+        if name not in self._cache or self._cache[name][0] != key:
+            with torch.inference_mode(False), torch.no_grad():
+                self._cache[name] = key, build(), buffers  # holding the buffers keeps their ids unique
+        return self._cache[name][1]
+
+    def _own(self, name: str, like: Tensor) -> Tensor:
+        """The buffer ``name`` in the dtype and on the device of ``like``."""
+        buffer = self.get_buffer(name)
+        if buffer.dtype == like.dtype and buffer.device == like.device:
+            return buffer
+        return self._derived(name, like, lambda: buffer.to(like.device, like.dtype))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_cache": {}}
+
+    def extra_repr(self) -> str:
+        return f"size={self.size}"
+
+
+class SymmetricMap(torch.autograd.Function):
+    """Makes a symmetric linear function of columns differentiable: it is its own derivative."""
+
+    @staticmethod
+    def forward(function: Callable[[Tensor], Tensor], V: Tensor) -> Tensor:
+        return function(V)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.function = inputs[0]
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor]:
+        return None, SymmetricMap.apply(ctx.function, grad)
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, tangent: Tensor) -> Tensor:
+        return SymmetricMap.apply(ctx.function, tangent)
+
+    @staticmethod
+    def vmap(info: Any, dims: tuple[None, int], function: Any, V: Tensor) -> tuple[Tensor, int]:
+        moved = V.movedim(dims[1], -1)
+        return SymmetricMap.apply(function, moved.flatten(1)).reshape(moved.shape), 2
+
+
+class MatrixOperator(Operator):
+    """A dense or sparse symmetric positive definite matrix, copied. ``name`` is used in errors."""
+
+    matrix: Tensor
+
+    def __init__(self, matrix: Tensor, name: str = "matrix") -> None:
+        check_tensor(name, matrix)
+        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
+            raise ValueError(f"{name} must be a square matrix, got shape {tuple(matrix.shape)}.")
+        super().__init__(matrix.shape[0])
+        dense = matrix.layout == torch.strided
+        matrix = matrix.detach() if dense else matrix.detach().to_sparse_coo().coalesce()
+        entries, skew = matrix, matrix - matrix.t()
+        if not dense:
+            entries, skew = matrix.values(), skew.coalesce().values()
+        check_finite(name, entries)
+        if skew.numel() and skew.abs().max() > torch.finfo(matrix.dtype).eps ** 0.5 * entries.abs().max():
+            raise ValueError(f"{name} must be symmetric. Use ({name} + {name}.T) / 2.")
+        matrix = (matrix + matrix.t()) / 2
+        self.register_buffer("matrix", matrix if dense else matrix.coalesce())
+        if dense:
+            like = matrix.new_empty(0, dtype=torch.promote_types(matrix.dtype, torch.float32))
+            self._derived("factor", like, lambda: cholesky(name, self.matrix.to(like)))
+
+    def _matmul(self, V: Tensor) -> Tensor:
+        return self._own("matrix", V) @ V
+
+    def _solve(self, V: Tensor) -> Tensor:
+        if self.matrix.is_sparse:
+            return super()._solve(V)
+        factor = self._derived("factor", V, lambda: cholesky("the matrix", self._own("matrix", V)))
+        half = torch.linalg.solve_triangular(factor, V, upper=False)
+        return torch.linalg.solve_triangular(factor.mT, half, upper=True)
+
+
+class FunctionOperator(Operator):
+    """An operator given by functions of ``(size, k)`` tensors: ``matmul``, and optionally ``solve``."""
+
+    def __init__(
+        self, size: int, matmul: Callable[[Tensor], Tensor], solve: Callable[[Tensor], Tensor] | None = None
+    ) -> None:
+        super().__init__(check_int("size", size))
+        if not callable(matmul) or not (solve is None or callable(solve)):
+            raise TypeError("matmul and solve must be functions of a (size, k) tensor.")
+        self.functions = matmul, solve
+
+    def _matmul(self, V: Tensor) -> Tensor:
+        return SymmetricMap.apply(self.functions[0], V)
+
+    def _solve(self, V: Tensor) -> Tensor:
+        solve = self.functions[1]
+        return super()._solve(V) if solve is None else SymmetricMap.apply(solve, V)
+
+
+def cholesky(name: str, matrix: Tensor) -> Tensor:
+    """The lower factor; a pivot that is only rounding counts as a failure."""
+    factor, info = torch.linalg.cholesky_ex(matrix)
+    lost = factor.diagonal() ** 2 <= 4 * torch.finfo(matrix.dtype).eps * matrix.diagonal()
+    if info or lost.any():
+        raise ValueError(f"{name} must be positive definite. Add a small multiple of the identity to it.")
+    return factor
+
+
+def as_operator(name: str, value: Any) -> Operator:
+    if isinstance(value, Operator):
+        return value
+    if callable(value):
+        raise TypeError(
+            f"{name} is a function of unknown size. Wrap it in linalg.FunctionOperator(size, ...)."
+        )
+    try:
+        matrix = value if isinstance(value, Tensor) else torch.tensor(value, device="cpu")
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(
+            f"{name} must be a matrix or a linalg.Operator, got {type(value).__name__}."
+        ) from error
+    return MatrixOperator(matrix, name)

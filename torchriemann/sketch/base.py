@@ -1,0 +1,59 @@
+"""What every random embedding shares."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import check_int
+from .._storage import Loadable
+from ..kernels.block import Block
+from ..linalg.views import as_view
+
+
+class Sketch(Loadable, torch.nn.Module):
+    """One draw of a random ``size x n`` matrix ``S`` with ``E[S'S] = I``.
+
+    ``S @ X`` takes a dense ``(n, ...)`` or sparse ``(n, d)`` tensor, follows its dtype and device, and
+    is differentiable in it. NumPy, SciPy and pandas input gives NumPy output.
+    """
+
+    def __init__(self, size: int, n: int) -> None:
+        super().__init__()
+        self.size, self.n = check_int("size", size), check_int("n", n)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size, self.n
+
+    def forward(self, X: Any) -> Any:
+        shape = tuple(np.shape(X))
+        if not shape or shape[0] != self.n:
+            raise ValueError(
+                f"X must have {self.n} rows, one for each column of the sketch, got shape {shape}."
+            )
+        if len(shape) > 2 or (isinstance(X, Tensor) and len(shape) == 1):
+            X = (X if isinstance(X, Tensor) else np.asarray(X)).reshape(self.n, math.prod(shape[1:]))
+        if isinstance(X, Tensor) and X.is_floating_point():
+            return self._times(X).reshape(self.size, *shape[1:])
+        view = as_view(X, "X", vector_ok=True)
+        block = view.read(0, view.height)
+        matrix = Block(block.values.to(view.dtype), block.width, block.indptr, block.indices).tensor()
+        out = self._times(matrix).reshape(self.size, *shape[1:])
+        return out if view.is_tensor else out.numpy()
+
+    def __matmul__(self, X: Any) -> Any:
+        return self.forward(X)
+
+    def to_dense(self, dtype: torch.dtype | None = None, device: torch.device | str = "cpu") -> Tensor:
+        """``S`` itself."""
+        return self._times(torch.eye(self.n, dtype=dtype, device=device))
+
+    def _times(self, X: Tensor) -> Tensor:
+        """``S X`` for a floating matrix of any layout."""
+        raise NotImplementedError
+
+    def extra_repr(self) -> str:
+        return f"size={self.size}, n={self.n}"

@@ -1,0 +1,74 @@
+"""Embeddings in which every output row mixes every input row."""
+
+import torch
+from torch import Generator, Tensor
+
+from .. import _random
+from ..kernels import reference
+from ..kernels.block import Block, row_ranges
+from .base import Sketch
+
+
+class Gaussian(Sketch):
+    """Independent ``N(0, 1 / size)`` entries.
+
+    Only a seed is stored; the entries are drawn again, a slab at a time, at each product.
+    """
+
+    seed: Tensor
+
+    def __init__(self, size: int, n: int, generator: Generator | None = None) -> None:
+        super().__init__(size, n)
+        self.register_buffer("seed", torch.tensor(_random.draw_seed(generator), device="cpu"))
+
+    def _times(self, X: Tensor) -> Tensor:
+        block, generator = Block.of(X), _random.seeded(int(self.seed))
+        out = block.values.new_zeros(block.width, self.size)
+        for start, stop in row_ranges(self.n, self.size, 2**20):
+            slab = torch.randn(
+                stop - start, self.size, generator=generator, dtype=torch.float32, device="cpu"
+            )
+            piece, slab = block.rows(start, stop), slab.to(block.values)
+            out = out + (reference.rmatmul if block.sparse else reference.multiply_transposed)(piece, slab)
+        return (out.mT * self.size**-0.5).contiguous()
+
+
+class SRHT(Sketch):
+    """Random signs, a Walsh-Hadamard transform padded to a power of two, and ``size`` of its rows."""
+
+    signs: Tensor
+    rows: Tensor
+
+    def __init__(self, size: int, n: int, generator: Generator | None = None) -> None:
+        super().__init__(size, n)
+        self.padded = 1 << (max(self.n, self.size) - 1).bit_length()
+        self.register_buffer("signs", _random.signs([n, 1], generator))
+        order = torch.randperm(self.padded, generator=generator, device=_random.device_of(generator))
+        self.register_buffer("rows", order[: self.size].clone())
+
+    def _times(self, X: Tensor) -> Tensor:
+        block = Block.of(X)
+        signs, rows = self.signs.to(block.values), self.rows.to(X.device)
+        parts = [block.values.new_zeros(self.size, 0)]
+        for start, stop in row_ranges(block.width, self.padded, 2**21):
+            if block.sparse:
+                panel = block.columns(torch.arange(start, stop, device=X.device)).dense(X.dtype)
+            else:
+                panel = X[:, start:stop]
+            parts.append(
+                hadamard(torch.nn.functional.pad(signs * panel, (0, 0, 0, self.padded - self.n)))[rows]
+            )
+        return torch.cat(parts, dim=1) * self.size**-0.5
+
+
+def hadamard(X: Tensor) -> Tensor:
+    """The unnormalised Walsh-Hadamard transform of each column, by radix-16 matrix products."""
+    kernel = X.new_ones(1, 1)
+    for _ in range(4):
+        kernel = torch.kron(X.new_tensor([[1, 1], [1, -1]]), kernel)
+    height, done, out = X.shape[0], 1, X
+    while done < height:
+        radix = min(16, height // done)
+        out = kernel[:radix, :radix] @ out.reshape(done, radix, -1)
+        done *= radix
+    return out.reshape(X.shape)

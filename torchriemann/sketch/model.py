@@ -1,0 +1,112 @@
+"""Dense, factored models of a source's covariances: exact, or from a sketch of the rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Generator, Tensor
+
+from ..linalg import memory
+from ..linalg.covariance import Covariances
+from ..linalg.rows import RowSource
+from ..linalg.views import as_view
+from ..linalg.whitening import Whitening, resolve, whiten
+from .sparse import SparseSign
+
+
+@dataclass(frozen=True)
+class Model:
+    """A whitening of each view and, for two, their cross-covariance between those bases.
+
+    ``rows`` is the size of the sketch, or None if the model saw the data itself.
+    """
+
+    whitenings: list[Whitening]
+    cross: Tensor | None
+    rows: int | None
+
+
+def model_numbers(widths: Sequence[int]) -> int:
+    """How many numbers building and solving a model holds at its peak."""
+    return 2 * sum(widths) ** 2 + 4 * max(widths) ** 2
+
+
+def exact_model(cov: Covariances, which: Sequence[int], *, single: bool = False) -> Model:
+    """One pass. With ``single``, products are taken in float32 unless that resolves too little."""
+    memory.require(
+        model_numbers([cov.widths[i] for i in which]),
+        cov.like,
+        f"A dense solve with {sum(cov.widths[i] for i in which)} features",
+        "Use solver='lobpcg' with preconditioner='auto', or fewer features.",
+    )
+    precision = torch.float32 if single else cov.like.dtype
+    eps = torch.finfo(precision).eps
+    for i in which:
+        if cov.source.views[i].sparse and (offsets := cov.source.offsets[i]) is not None:
+            eps *= 1 + float((offsets * cov.scale[i]).square().max())  # centred after the products
+    whitenings, cross = _factor(cov, which, cov.source, which, precision, eps)
+    if single and any(16 * w.null.shape[1] > w.basis.shape[1] for w in whitenings):
+        return exact_model(cov, which)
+    pairs = zip(whitenings, which, strict=True)
+    return _model(
+        [resolve(w, partial(cov.product, i), cov.floor[i], exact=True) for w, i in pairs], cross, None
+    )
+
+
+def sketch_rows(
+    cov: Covariances, which: Sequence[int], size: int, generator: Generator | None
+) -> list[Tensor]:
+    """A sparse sign sketch of each view."""
+    widths = [cov.widths[i] for i in which]
+    numbers = size * sum(widths) + model_numbers([min(size, width) for width in widths])
+    memory.require(numbers, cov.like, f"A sketch of {size} rows", "Lower sketch_size.")
+    # With one non-zero a column, two rows that each carry a direction alone can cancel. Sparse data
+    # has many such rows, and is cheap to read again.
+    nonzeros = min(size, 4 if any(cov.source.views[i].sparse for i in which) else 2)
+    S = SparseSign(size, cov.source.height, generator, nonzeros=nonzeros)
+    cov.source.passes += (nonzeros - 1) * len(which) / len(cov.views)  # each non-zero reads every row
+    return cov.source.sketch(which, S.buckets, S.signs.to(cov.like) * nonzeros**-0.5, size)
+
+
+def sketched_model(cov: Covariances, which: Sequence[int], size: int, generator: Generator | None) -> Model:
+    """The model of a sketch with at least as many rows as any view has active columns."""
+    sketch = RowSource([as_view(rows, "sketch") for rows in sketch_rows(cov, which, size, generator)])
+    eps = torch.finfo(cov.like.dtype).eps
+    whitenings, cross = _factor(cov, which, sketch, range(len(which)), cov.like.dtype, eps)
+
+    def sketched_product(place: int, vectors: Tensor) -> Tensor:
+        return sketch.gram_product([place], [vectors])[0] / cov.divisor + cov.regs[which[place]] * vectors
+
+    for place, i in enumerate(which):
+        white = resolve(whitenings[place], partial(sketched_product, place), cov.floor[i], exact=True)
+        # What the sketch lost, the data still has.
+        whitenings[place] = resolve(white, partial(cov.product, i), cov.floor[i], exact=False)
+    return _model(whitenings, cross, size)
+
+
+def _factor(
+    cov: Covariances,
+    which: Sequence[int],
+    source: RowSource,
+    places: Sequence[int],
+    precision: torch.dtype,
+    eps: float,
+) -> tuple[list[Whitening], Tensor | None]:
+    """Whiten the Gram matrix of ``source``, whose views ``places`` stand for the views ``which``."""
+    scales = [cov.scale[i] for i in which]
+    gram = source.gram_matrix(places, torch.cat(scales) * cov.divisor**-0.5, precision)
+    gram.diagonal().add_(torch.cat([cov.regs[i] * cov.scale[i].square() for i in which]))
+    split = len(scales[0])
+    whitenings = [whiten(gram[:split, :split], scales[0], eps)]
+    if len(which) == 1:
+        return whitenings, None
+    whitenings.append(whiten(gram[split:, split:], scales[1], eps))
+    left, right = (torch.where(scale > 0, 1 / scale, 0) for scale in scales)
+    return whitenings, left[:, None] * gram[:split, split:] * right
+
+
+def _model(whitenings: list[Whitening], cross: Tensor | None, rows: int | None) -> Model:
+    if cross is not None:
+        cross = torch.linalg.multi_dot([whitenings[0].basis.mT, cross, whitenings[1].basis])
+    return Model(whitenings, cross, rows)
