@@ -1,0 +1,118 @@
+"""The generalized Stiefel manifold ``X'BX = I`` under the metric ``<U, V> = tr(U'MV)``.
+
+It extends the ellipsoid of Shustin and Avron to k columns. The normal space is ``M^-1 B X S`` for
+symmetric ``S``, so a projection solves one k x k Lyapunov equation. Each method costs at most two
+products with B and two solves with M, plus O(d k^2).
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..linalg.functions import lyapunov, sqrtm, sym
+from .base import HessianMap, Verdict, safe_sqrt, verdict
+from .quadric import Quadric
+
+
+class GeneralizedStiefel(Quadric):
+    """Matrices with ``X'BX = I``. ``B`` and ``metric`` are matrices or operators; None means ``M = B``."""
+
+    name = "GeneralizedStiefel"
+    ndim = 2
+
+    def tangent_dim(self, x: Tensor) -> int:
+        d, k = x.shape[-2:]
+        return d * k - k * (k + 1) // 2
+
+    def _normals(self, x: Tensor) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]:
+        """``B X``, ``M^-1 B X``, and the map from ``X'BU`` to the ``S`` of the normal part of ``U``."""
+        bx = self.B.matmul(x)
+        if self.M is None:
+            return bx, x, sym
+        normals = self.M.solve(bx)
+        gram = sym(bx.mT @ normals)
+        return bx, normals, lambda overlap: lyapunov(gram, overlap + overlap.mT)
+
+    def inner(self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False) -> Tensor:
+        value = ((u if v is None else v) * self.metric.matmul(u)).sum((-2, -1), keepdim=True)
+        value = value.expand(torch.broadcast_shapes(value.shape, (*x.shape[:-2], 1, 1)))
+        return value if keepdim else value[..., 0, 0]
+
+    def projx(self, x: Tensor) -> Tensor:
+        """The nearest point in the norm of ``B``."""
+        if x.isfinite().all():
+            y = self._polar(x)
+            if y.isfinite().all():
+                y = self._polar(y)  # the first round loses the square of the condition number
+                if self._check_point_on_manifold(y, atol=1e-2, rtol=0)[0]:
+                    return y
+        raise ValueError("x must be finite and have independent columns. Use manifold.random instead.")
+
+    def _polar(self, y: Tensor) -> Tensor:
+        by = self.B.matmul(y)
+        factor = torch.linalg.inv_ex(sqrtm(sym(y.mT @ by))).inverse
+        x = y @ factor
+        self.B.remember(x, by @ factor)
+        return x
+
+    def proju(self, x: Tensor, u: Tensor) -> Tensor:
+        bx, normals, coefficients = self._normals(x)
+        return u - normals @ coefficients(bx.mT @ u)
+
+    def _riesz(self, x: Tensor) -> tuple[Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]:
+        """The maps from a covector to its tangent vector, and to its Lagrange multiplier."""
+        bx, normals, coefficients = self._normals(x)
+
+        def multiplier(covector: Tensor) -> Tensor:
+            return coefficients(normals.mT @ covector)
+
+        def tangent(covector: Tensor) -> Tensor:
+            # Removing the multiplier's share first keeps the solve's error relative to the result.
+            u = self.metric.solve(covector - bx @ multiplier(covector))
+            return u - normals @ coefficients(bx.mT @ u)
+
+        return tangent, multiplier
+
+    def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
+        return self._riesz(x)[0](u)
+
+    def hessian_map(self, x: Tensor, egrad: Tensor) -> HessianMap:
+        tangent, multiplier = self._riesz(x)
+        weights = sym(multiplier(egrad))
+        return lambda ehess, u: tangent(ehess - self.B.matmul(u) @ weights)
+
+    def retr(self, x: Tensor, u: Tensor) -> Tensor:
+        """The polar retraction; of second order only where ``M = B``."""
+        return self._polar(x + u)
+
+    def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+        """Projection along ``Y S``, which needs no solve with the metric."""
+        return v - y @ sym(self.B.matmul(y).mT @ v)
+
+    def tangent_from_noise(self, x: Tensor, noise: Tensor) -> Tensor:
+        return self.proju(x, self.metric.inverse_root(noise))
+
+    def expmap(self, x: Tensor, u: Tensor) -> Tensor:
+        self._require_natural_metric("expmap")
+        return stiefel_geodesic(x, u, self.B.matmul(u))
+
+    def _check_point_on_manifold(self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5) -> Verdict:
+        identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+        return verdict(x.mT @ self.B.matmul(x) - identity, atol + rtol * identity, "X'BX is not the identity")
+
+    def _check_vector_on_tangent(
+        self, x: Tensor, u: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
+    ) -> Verdict:
+        bu = self.B.matmul(u)
+        size = safe_sqrt((u * bu).sum((-2, -1), keepdim=True))
+        return verdict(sym(x.mT @ bu), atol + rtol * size, "X'BU is not skew-symmetric")
+
+
+def stiefel_geodesic(x: Tensor, u: Tensor, bu: Tensor) -> Tensor:
+    """Where the geodesic from ``x`` with velocity ``u`` is at time 1 (Edelman, Arias and Smith)."""
+    x, u, bu = torch.broadcast_tensors(x, u, bu)
+    spin, speed, k = x.mT @ bu, u.mT @ bu, x.shape[-1]
+    identity = torch.eye(k, dtype=x.dtype, device=x.device).expand_as(spin)
+    generator = torch.cat([torch.cat([spin, -speed], dim=-1), torch.cat([identity, spin], dim=-1)], dim=-2)
+    return torch.cat([x, u], dim=-1) @ (torch.matrix_exp(generator)[..., :k] @ torch.matrix_exp(-spin))

@@ -1,0 +1,46 @@
+"""What the ellipsoid and the generalized Stiefel manifold share: a constraint B and a metric M."""
+
+from typing import Any, Self
+
+from torch import Generator
+
+from .._checks import check_int
+from ..linalg.gram_operator import GramOperator
+from ..linalg.operators import Operator, as_operator
+from ..sketch import preconditioner
+from .base import Manifold, Verdict
+
+
+class Quadric(Manifold):
+    def __init__(self, B: Any, metric: Any = None) -> None:
+        super().__init__()
+        self.B = as_operator("B", B)
+        self.M = None if metric is None or metric is B else as_operator("metric", metric)
+        if self.metric.size != self.B.size:
+            raise ValueError(f"metric must have the shape of B, {self.B.shape}, got {self.metric.shape}.")
+
+    @classmethod
+    def from_data(
+        cls, Z: Any, reg: float = 0.0, sketch_size: int | None = None, *, generator: Generator | None = None
+    ) -> Self:
+        """``B = Z'Z + reg I``, never formed, with the same matrix of a sketch of ``Z`` as the metric."""
+        size = None if sketch_size is None else check_int("sketch_size", sketch_size)
+        return cls(GramOperator(Z, reg), preconditioner(Z, "sketch", reg=reg, size=size, generator=generator))
+
+    @property
+    def metric(self) -> Operator:
+        return self.B if self.M is None else self.M
+
+    def _check_shape(self, shape: tuple[int, ...], name: str) -> Verdict:
+        size = self.B.size
+        if len(shape) >= self.ndim and shape[-self.ndim] == size and shape[-1] <= size:
+            return True, None
+        wanted = f"(..., {size})" if self.ndim == 1 else f"(..., {size}, k) with k at most {size}"
+        return False, f"{name} must have shape {wanted}, got {tuple(shape)}"
+
+    def _require_natural_metric(self, what: str) -> None:
+        if self.M is not None:
+            raise NotImplementedError(f"{what} has a closed form only for metric=None. Use retr instead.")
+
+    def extra_repr(self) -> str:
+        return f"size={self.B.size}"

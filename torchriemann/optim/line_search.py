@@ -1,0 +1,88 @@
+"""A strong Wolfe line search along the retraction."""
+
+import math
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..tangent.objective import Evaluation
+from .solver import change_in_cost, is_negligible, try_step
+
+SUFFICIENT_DECREASE = 1e-4
+MAX_TRIALS = 50
+
+
+class Step(NamedTuple):
+    """An accepted step: its length, where it ends, and the direction transported there."""
+
+    length: float
+    end: Evaluation
+    direction: Tensor
+
+
+class _Sample(NamedTuple):
+    length: float
+    change: float
+    slope: float
+
+
+def first_length(current: Evaluation, direction: Tensor) -> float:
+    """A first trial that knows no units: it moves the point by a tenth of its size."""
+    return 0.1 * (float(current.flat.norm()) or 1.0) / float(direction.norm())
+
+
+def line_search(
+    current: Evaluation, direction: Tensor, slope: float, length: float, flatness: float, peak: float
+) -> Step | None:
+    """Lower the cost until its slope is at most ``flatness`` times the first ``slope``.
+
+    If no such step is found, returns the best that lowered the cost enough, or None.
+    """
+    product = current.product
+    low, high, best, lowest = _Sample(0.0, 0.0, slope), None, None, 0.0
+    for _ in range(MAX_TRIALS):
+        trial = try_step(current, length * direction)
+        if trial is None:
+            high = _Sample(length, math.inf, math.nan)
+        else:
+            moved = product.transp(current.x, trial.x, direction)
+            end_slope = product.inner(trial.x, trial.grad, moved)
+            trapezoid = length * (slope + end_slope) / 2
+            sample = _Sample(length, change_in_cost(current, trial, peak, trapezoid.__float__), end_slope)
+            enough = sample.change <= SUFFICIENT_DECREASE * length * slope
+            if enough and abs(end_slope) <= -flatness * slope:
+                return Step(length, trial, moved)
+            if enough and sample.change < lowest:
+                best, lowest = Step(length, trial, moved), sample.change
+            if enough and end_slope < 0 and sample.change <= low.change:
+                previous, low = low, sample
+            else:
+                high = sample
+        if high is None:
+            length = _extrapolate(previous, low)
+            continue
+        width = high.length - low.length
+        if (best is not None and width < 0.01 * high.length) or is_negligible(current, width * direction):
+            break
+        length = _interpolate(low, high)
+    return best
+
+
+def _extrapolate(before: _Sample, last: _Sample) -> float:
+    """Where the slope's secant reaches zero, within bounds."""
+    if last.slope <= before.slope:
+        return 10 * last.length
+    zero = last.length - last.slope * (last.length - before.length) / (last.slope - before.slope)
+    return min(max(zero, 1.1 * last.length), 100 * last.length)
+
+
+def _interpolate(low: _Sample, high: _Sample) -> float:
+    """The minimiser of the cubic through both samples, kept inside the bracket."""
+    width = high.length - low.length
+    rise = (high.change - low.change) / width
+    bend, twist = 3 * rise - 2 * low.slope - high.slope, low.slope + high.slope - 2 * rise
+    discriminant = bend * bend - 3 * twist * low.slope
+    if not 0 <= discriminant < math.inf or bend + math.sqrt(discriminant) <= 0:
+        return low.length + width * (0.5 if math.isfinite(high.change) else 0.2)
+    fraction = -low.slope / (bend + math.sqrt(discriminant))
+    return low.length + width * min(max(fraction, 0.1 if low.length else 0.001), 0.9)

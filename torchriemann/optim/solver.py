@@ -1,0 +1,147 @@
+"""The base of the optimizers that evaluate the cost themselves."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..manifolds.product import Point
+from ..tangent.objective import ClosureObjective, Evaluation
+
+Params = Iterable[Tensor] | Iterable[dict[str, Any]]
+State = dict[str, Any]
+
+
+class Solver(torch.optim.Optimizer):
+    """An optimizer that takes one iteration for each ``step(closure)``.
+
+    All parameters move together, as one point on a product manifold, so parameter groups must agree
+    on their options. The closure returns the loss, and need not call ``backward``; ``.grad`` is left
+    as it was. A step that fails leaves parameters and state unchanged.
+
+    A subclass implements ``_iterate``. Its state is a dict of numbers and tensors that are never
+    modified in place.
+    """
+
+    second_order = False
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        for name, default in self.defaults.items():
+            shared = self.param_groups[0][name] if self.param_groups else param_group.get(name, default)
+            if param_group.setdefault(name, shared) != shared:
+                raise ValueError(
+                    f"{name} must be the same in all parameter groups, since {type(self).__name__} moves "
+                    "them as one point. Pass it to the optimizer instead."
+                )
+        unknown = set(param_group) - {*self.defaults, "params", "param_names", "name"}
+        if unknown:
+            raise ValueError(
+                f"{type(self).__name__} has no option {min(unknown)!r}. Remove it from the group."
+            )
+        self._check_options(param_group)
+        super().add_param_group(param_group)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return self.param_groups[0]
+
+    @property
+    def stalled(self) -> bool:
+        """Whether the last iteration found that rounding leaves no step that lowers the cost."""
+        return bool(self._stored.get("stalled"))
+
+    @property
+    def _stored(self) -> State:
+        # Under a key that is not a parameter, load_state_dict keeps every tensor's dtype.
+        return self.state.get("solver", {})  # type: ignore[call-overload]
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
+        """Take one iteration, and return the loss from before it."""
+        if closure is None:
+            raise TypeError(f"{type(self).__name__}.step needs a closure that returns the loss.")
+        parameters = [p for group in self.param_groups for p in group["params"] if p.requires_grad]
+        if not parameters:
+            raise ValueError("No parameter requires a gradient. Call requires_grad_() on those to optimize.")
+        objective = ClosureObjective(closure, parameters)
+        end = objective.start
+        try:
+            current = objective.evaluate(end, self.second_order)
+            current.require_finite()
+            end = self.advance(current).x
+        finally:
+            objective.load(end)
+        return current.loss
+
+    @torch.no_grad()
+    def advance(self, current: Evaluation, tol: float = 0.0) -> Evaluation:
+        """One iteration from an evaluated point. Inner solves need not reach below ``tol``."""
+        state = dict(self._stored) if self._stored.get("size") == current.product.size else {}
+        state = {k: v.to(current.product.device) if isinstance(v, Tensor) else v for k, v in state.items()}
+        state["size"], state["stalled"] = current.product.size, current.grad_norm == 0
+        state["peak"] = max(state.get("peak", 0.0), abs(current.value))
+        state.setdefault("first_grad_norm", current.grad_norm)
+        reached = current if state["stalled"] else self._iterate(current, state, tol)
+        state["step"] = state.get("step", 0) + 1
+        self.state["solver"] = state  # type: ignore[index]
+        return reached
+
+    def _check_options(self, options: dict[str, Any]) -> None:
+        raise NotImplementedError
+
+    def _iterate(self, current: Evaluation, state: State, tol: float) -> Evaluation:
+        raise NotImplementedError
+
+
+def try_step(current: Evaluation, step: Tensor, second_order: bool = False) -> Evaluation | None:
+    """The cost after ``step``, or None where the point or the cost is not finite."""
+    try:
+        y: Point = current.product.retr(current.x, step)
+        if not all(part.isfinite().all() for part in y):
+            return None
+        trial = current.objective.evaluate(y, second_order)
+    except torch.linalg.LinAlgError:  # a long step can leave the domain of a factorization
+        return None
+    return trial if trial.finite else None
+
+
+def change_in_cost(
+    current: Evaluation, trial: Evaluation, peak: float, by_slopes: Callable[[], float]
+) -> float:
+    """``trial.value - current.value``, or ``by_slopes()`` where that difference is only rounding.
+
+    Values stop telling points apart when the gradient is near ``sqrt(eps)``; slopes go on to ``eps``.
+    A cost that cancels to zero keeps the rounding of its terms, for which ``peak`` stands in.
+    """
+    change, eps = trial.value - current.value, current.product.eps
+    noise = 4 * eps**0.85  # 5e-6 in float32, 2e-13 in float64
+    if abs(change) <= noise * abs(current.value):
+        return by_slopes()
+    if abs(change) > max(noise * peak, eps**0.5 * abs(current.value)):
+        return change
+    if (trial.flat - current.flat).norm() <= 4 * noise**0.5 * current.flat.norm():
+        return by_slopes()
+    return by_slopes() if abs(change) <= noise * float((current.egrad * current.flat).abs().sum()) else change
+
+
+def is_negligible(current: Evaluation, step: Tensor) -> bool:
+    """Whether ``step`` is below the rounding of every parameter."""
+    pairs = zip(current.product.split(step), current.x, strict=True)
+    return all(u.norm() <= current.product.eps / 4 * x.norm() for u, x in pairs)
+
+
+def achieved_ratio(
+    current: Evaluation, step: Tensor, promised: float, peak: float
+) -> tuple[Evaluation, float]:
+    """Where ``step`` ends, and the share of the ``promised`` decrease that it brings."""
+    trial = try_step(current, step, second_order=True)
+    if trial is None or not promised > 0:
+        return current, -math.inf
+    product = current.product
+
+    def by_slopes() -> float:
+        moved = product.transp(current.x, trial.x, step)
+        return (product.inner(current.x, current.grad, step) + product.inner(trial.x, trial.grad, moved)) / 2
+
+    return trial, -change_in_cost(current, trial, peak, by_slopes) / promised

@@ -1,0 +1,89 @@
+"""The Steihaug-Toint solver of the trust-region subproblem."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..tangent.objective import Evaluation
+
+
+class ModelStep(NamedTuple):
+    """A step, the decrease the model promises, and its length in the preconditioner's norm."""
+
+    step: Tensor
+    decrease: float
+    length: float
+    radius: float
+    on_boundary: bool
+    products: int
+
+
+def truncated_cg(
+    at: Evaluation,
+    radius: float | None,
+    goal: float,
+    limit: int,
+    precondition: Callable[[Tensor], Tensor] | None,
+) -> ModelStep:
+    """Minimise the quadratic model until its gradient's norm is ``goal``, or the boundary is reached.
+
+    Without a ``radius``, a few times the first step's length is taken, which needs no units.
+    """
+    product, x = at.product, at.x
+    # The gradient comes out of a cancellation; projecting again removes the normal part that is left.
+    residual = product.proju(x, at.grad)
+    step, direction = torch.zeros_like(residual), torch.zeros_like(residual)
+    step_square = overlap = direction_square = decrease = energy = 0.0
+    count = 0
+    while count < limit:
+        square = product.inner(x, residual, residual)
+        if count and square <= goal * goal:
+            break
+        solved = residual if precondition is None else precondition(residual)
+        previous, energy = energy, square if precondition is None else product.inner(x, residual, solved)
+        if not energy > 0:
+            if precondition is not None and square > 0 and count == 0:
+                raise ValueError("preconditioner must be positive definite, but <r, P(r)> is not above 0.")
+            break
+        beta = energy / previous if count else 0.0
+        direction = torch.add(-solved, direction, alpha=beta)
+        overlap, direction_square = beta * overlap, energy + beta * beta * direction_square
+        image = at.hessian(direction)
+        curvature = product.inner(x, direction, image)
+        count += 1
+        if not math.isfinite(curvature):
+            raise ValueError(
+                "The cost's Hessian is NaN or infinite at the current parameters, which are left as they "
+                "were. Smooth the cost there, or use a first-order method."
+            )
+        if radius is None:
+            radius = _first_radius(at, direction, energy, curvature)
+        alpha = energy / curvature if curvature > 0 else math.inf
+        if (
+            curvature <= 0
+            or step_square + alpha * (2 * overlap + alpha * direction_square) >= radius * radius
+        ):
+            room = max(radius * radius - step_square, 0.0)
+            alpha = (math.sqrt(overlap * overlap + direction_square * room) - overlap) / direction_square
+            decrease += alpha * (energy - alpha * curvature / 2)
+            return ModelStep(torch.add(step, direction, alpha=alpha), decrease, radius, radius, True, count)
+        step, residual = torch.add(step, direction, alpha=alpha), torch.add(residual, image, alpha=alpha)
+        step_square += alpha * (2 * overlap + alpha * direction_square)
+        overlap += alpha * direction_square
+        decrease += alpha * energy / 2
+    return ModelStep(step, decrease, math.sqrt(step_square), radius or 0.0, False, count)
+
+
+def _first_radius(at: Evaluation, direction: Tensor, energy: float, curvature: float) -> float:
+    """Eight Cauchy steps, but no move larger than the point itself where curvature says little."""
+    size = float(at.flat.norm())
+    by_size = (size or 1.0) / float(direction.norm())
+    if curvature <= 0:
+        return by_size * math.sqrt(energy) / 2
+    cauchy = energy / curvature
+    return (min(8 * cauchy, max(by_size, min(cauchy, 100 * by_size))) if size else 8 * cauchy) * math.sqrt(
+        energy
+    )

@@ -1,0 +1,3 @@
+"""Derivatives of a cost on a tangent space."""
+
+__all__: list[str] = []
