@@ -1,0 +1,1 @@
+"""The solvers of the eigenproblems behind CCA and LDA."""

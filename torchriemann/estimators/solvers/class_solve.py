@@ -1,0 +1,54 @@
+"""A shortcut of the one-pass solver for LDA on wide data.
+
+The discriminants span ``B^-1 F'``, which has only as many columns as there are classes. Block conjugate
+gradients on that system search the same Krylov space as LOBPCG with a fraction of its dense algebra,
+and on wide, sparse data that algebra costs more than the passes.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ...linalg.functions import sym
+from .monitor import Monitor
+from .pencils import LDAPencil, Pencil, next_value
+from .search_space import orthonormalizer
+
+
+def pays_off(pencil: Pencil, k: int) -> bool:
+    cov = pencil.cov
+    shallow = cov.source.views[0].stored < 200 * cov.widths[0]
+    return (
+        isinstance(pencil, LDAPencil) and shallow and cov.regs[0] > 0 and k < len(pencil.factor) <= 3 * k + 1
+    )
+
+
+def class_solve(
+    pencil: LDAPencil, k: int, solve: Callable[[Tensor], Tensor], monitor: Monitor, max_iter: int
+) -> tuple[Tensor, int]:
+    """The top ``k`` discriminants, unnormalised, and the iterations taken."""
+    cov, factor = pencil.cov, pencil.factor
+    # The weighted class means sum to zero, so one combination of them can be left out.
+    reduced = torch.linalg.eigh(factor @ factor.mT).eigenvectors[:, 1:]
+    residual = factor.mT @ reduced
+    x, energy = torch.zeros_like(residual), residual.new_zeros(len(factor) - 1, len(factor) - 1)
+    direction = solve(residual)
+    for iteration in range(1, max_iter + 1):
+        image = cov.product(0, direction)
+        transform = orthonormalizer(sym(direction.mT @ image), 0)
+        coordinates = transform.mT @ (direction.mT @ residual)
+        x.addmm_(direction, transform @ coordinates)
+        residual.addmm_(image, transform @ coordinates, alpha=-1)
+        energy += coordinates.mT @ coordinates  # x'Bx, whose eigenvalues are the pencil's
+        values, rotation = torch.linalg.eigh(energy)
+        values, rotation = values.flip(0).clamp_min(0), rotation.flip(1)[:, :k]
+        if iteration % 4 == 1:
+            monitor.observe(0, direction @ transform)
+        whitened = monitor.whitened([residual @ (rotation * values[:k].sqrt())])
+        active = monitor.unconverged(values[:k], next_value(values, k), whitened)
+        if transform.shape[1] == 0 or not active.any():
+            break
+        solved = solve(residual)
+        direction = solved.addmm_(direction, transform @ (transform.mT @ (image.mT @ solved)), alpha=-1)
+    return x @ rotation, iteration

@@ -1,0 +1,57 @@
+"""A ``B``-orthonormal basis for one view, with its products kept beside it."""
+
+import torch
+from torch import Tensor
+
+from ...linalg.functions import sym
+
+
+def orthonormalizer(gram: Tensor, floor: Tensor | float) -> Tensor:
+    """``T`` with ``T' gram T = I``, leaving out dependent vectors and those not above ``floor``."""
+    scale = torch.where(gram.diagonal() > floor, gram.diagonal().rsqrt(), 0)
+    values, vectors = torch.linalg.eigh(scale[:, None] * gram * scale)
+    kept = values > torch.finfo(values.dtype).eps ** 0.5
+    return scale[:, None] * vectors[:, kept] * values[kept].rsqrt()
+
+
+class SearchSpace:
+    """Vectors are stored as rows, so that growing the space and combining it are contiguous."""
+
+    def __init__(self, floor: Tensor, capacity: int) -> None:
+        self.floor, self.capacity, self.size = floor, capacity, 0
+        self._stores: list[Tensor] = []
+
+    @property
+    def parts(self) -> list[Tensor]:
+        """The basis, ``B`` times it, and its couplings, each with one column for each vector."""
+        return [store[: self.size].mT for store in self._stores]
+
+    def complement(self, directions: Tensor) -> Tensor:
+        """The part of ``directions`` that is ``B``-orthogonal to the space; it needs no pass."""
+        if self.size:
+            basis, images, _ = self.parts
+            for _ in range(2):  # one round leaves rounding of the size of what it removed
+                directions = torch.addmm(directions.mT, directions.mT @ images, basis.mT, alpha=-1).mT
+        return directions
+
+    def extend(self, directions: Tensor, images: Tensor, couplings: Tensor, rounding: Tensor) -> Tensor:
+        """Add the independent ``directions`` whose variance is above the floor and ``rounding``."""
+        transform = orthonormalizer(
+            sym(directions.mT @ images), self.floor @ directions.square() + rounding
+        ).mT
+        new = directions, images, couplings
+        self._stores = self._stores or [part.new_empty(self.capacity, len(part)) for part in new]
+        start, self.size = self.size, self.size + len(transform)
+        for store, part in zip(self._stores, new, strict=True):
+            torch.mm(transform, part.mT, out=store[start : self.size])
+        return self._stores[0][start : self.size].mT
+
+    def combine(self, coordinates: Tensor) -> list[Tensor]:
+        """``parts`` for the vectors with these ``coordinates``."""
+        return [(coordinates.mT @ part.mT).mT for part in self.parts]
+
+    def restrict(self, coordinates: Tensor) -> None:
+        """Shrink the space to the orthonormal ``coordinates``."""
+        combined, self.size = self.combine(coordinates), coordinates.shape[1]
+        for store, part in zip(self._stores, combined, strict=True):
+            store[: self.size] = part.mT
