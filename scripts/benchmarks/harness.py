@@ -1,0 +1,71 @@
+"""Timing, memory and reporting for the benchmarks."""
+
+import ctypes
+import gc
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+
+
+def best_times(contenders, rounds=3, pause=0.15):
+    """Each contender's least time, and its last result.
+
+    Contenders take turns, so that drift in the machine's speed falls on all alike. The pause lets
+    another library's idle threads stop spinning; quick calls repeat to get past the cold first one.
+    """
+    times, results = dict.fromkeys(contenders, np.inf), {}
+    for _ in range(rounds):
+        for name, function in contenders.items():
+            gc.collect()
+            time.sleep(pause)
+            spent = 0.0
+            while spent < 0.25:
+                start = time.perf_counter()
+                results[name] = function()
+                if torch.cuda.is_initialized():
+                    torch.cuda.synchronize()
+                elapsed = time.perf_counter() - start
+                times[name], spent = min(times[name], elapsed), spent + elapsed
+    return times, results
+
+
+def resident_bytes():
+    return 1024 * int(Path("/proc/self/status").read_text().partition("VmRSS:")[2].split()[0])
+
+
+def peak_memory(function):
+    """The resident memory before ``function``, its peak meanwhile, and the result. Linux only."""
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)  # otherwise memory freed earlier hides new use
+    Path("/proc/self/clear_refs").write_text("5")
+    before, result = resident_bytes(), function()
+    return before, 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]), result
+
+
+def relative_error(values, exact):
+    values = np.atleast_1d(np.asarray(values))
+    return float(np.abs(values / np.atleast_1d(exact)[: len(values)] - 1).max())
+
+
+def seconds(value):
+    return f"{value:.3g} s" if value >= 0.1 else f"{1e3 * value:.3g} ms"
+
+
+def row(work, ours, peer, figure, target, met):
+    verdict = "" if met or met is None else " (missed)"
+    print(f"| {work} | {ours} | {peer} | {figure} | {target}{verdict} |", flush=True)
+
+
+def speedup(work, times, peers, target, ours="ours", note=""):
+    """A row that sets our time against the fastest of ``peers``."""
+    peer = min(peers, key=times.get)
+    ratio = times[peer] / times[ours]
+    met = None if target is None else ratio >= target
+    goal = "" if target is None else f"at least {target}x"
+    row(work, seconds(times[ours]) + note, f"{peer}: {seconds(times[peer])}", f"{ratio:.2f}x", goal, met)
+
+
+def table(title):
+    print(f"\n### {title}\n\n| work | ours | against | figure | target |\n|---|---|---|---|---|", flush=True)
