@@ -24,7 +24,7 @@ def run(arguments):
     times, results = best_times(ours | peers)
     for name in peers:
         u, v = (view @ w[:, 0] for view, w in zip((X, Y), results[name], strict=True))
-        assert relative_error(abs(np.corrcoef(u, v)[0, 1]), results["NumPy"]) < 1e-6
+        assert relative_error(abs(np.corrcoef(u, v)[0, 1]), results["NumPy"]) < 1e-3  # MCCA adds a ridge
     # scikit-learn's CCA is far behind even at its loose default tolerance, so it runs once.
     times |= best_times({"scikit-learn": lambda: cross_decomposition.CCA(1).fit(X, Y)}, rounds=1)[0]
     note = f", error {relative_error(results['ours'], results['NumPy']):.0e}"
