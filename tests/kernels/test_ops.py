@@ -30,6 +30,12 @@ def cases():
         "gram": (ops.gram_matmul, X, U),
         "gram-csr": (ops.gram_matmul, values, U, *structure),
         "cross": (ops.cross_gram_matmul, X, Y, U, V),
+        "khatri-rao": (ops.khatri_rao, U, V),
+        "contract": (ops.khatri_rao_contract, randn(5, 3, 2), V),
+        "unformed": (ops.khatri_rao_matmul, U, V, randn(2, 3)),
+        "unformed-transposed": (ops.khatri_rao_rmatmul, U, V, randn(12, 3)),
+        "sampled": (ops.sampled_entries, U, V, *buckets.clone()),
+        "scatter": (ops.sampled_scatter, randn(N), V, *buckets.clone(), 5),
         "cross-csr": (ops.cross_gram_matmul, values, Y, U, V, *structure),
     }
 

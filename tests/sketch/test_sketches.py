@@ -8,7 +8,14 @@ from support import close, randn
 from torchriemann import sketch
 from torchriemann.sketch.dense import hadamard
 
-KINDS = [sketch.CountSketch, sketch.SparseSign, sketch.SRHT, sketch.Gaussian]
+KINDS = [
+    sketch.CountSketch,
+    sketch.SparseSign,
+    sketch.SRHT,
+    sketch.Gaussian,
+    sketch.KhatriRao,
+    sketch.TensorSketch,
+]
 
 
 @pytest.mark.parametrize("kind", KINDS)

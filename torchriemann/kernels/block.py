@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
@@ -72,6 +72,11 @@ class Block:
     @property
     def groups(self) -> int:
         return 1 if self.offsets is None else self.offsets.shape[0]
+
+    @property
+    def index_dtype(self) -> torch.dtype:
+        narrow = all(t is not None and t.dtype == torch.int32 for t in (self.indptr, self.indices))
+        return torch.int32 if narrow else torch.int64
 
     def coordinates(self) -> tuple[Tensor, Tensor]:
         """The row and the column of each stored entry of a sparse block."""
@@ -172,3 +177,17 @@ def row_ranges(height: int, row_cost: float, budget: int = 2**19) -> Iterator[tu
     """Consecutive ranges of rows that hold about ``budget`` numbers each."""
     step = max(1, int(budget / max(row_cost, 1)))
     return ((start, min(start + step, height)) for start in range(0, height, step))
+
+
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    """Half-precision input accumulates in float32."""
+    return torch.promote_types(dtype, torch.float32)
+
+
+def in_column_groups(
+    product: Callable[..., list[Tensor]], blocks: Sequence[Block], vectors: Sequence[Tensor], most: int
+) -> list[Tensor]:
+    """A Gram ``product`` of many columns, from calls with at ``most`` that many."""
+    groups = zip(*(v.tensor_split(-(-v.shape[1] // most), dim=1) for v in vectors), strict=True)
+    parts = zip(*(product(blocks, group) for group in groups), strict=True)
+    return [torch.cat([p.unflatten(1, (len(blocks), -1)) for p in part], dim=2).flatten(1) for part in parts]

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .block import Block
+from .block import Block, in_column_groups
 
 STORAGE = (torch.float32, torch.float64, torch.uint8, torch.int8, torch.int16, torch.int32, torch.int64)
 WORKING = STORAGE[:2]
@@ -60,10 +60,9 @@ class Call:
         self.add(STORAGE.index(values.dtype), block.height, block.width)
         self.add_address(values)
         self.add(*((0, 0) if block.sparse else values.stride()))
-        narrow = all(t is not None and t.dtype == torch.int32 for t in (block.indptr, block.indices))
         for indices in (block.indptr, block.indices):
-            self.add_array(indices, torch.int32 if narrow else torch.int64)
-        self.add(not narrow)
+            self.add_array(indices, block.index_dtype)
+        self.add(block.index_dtype == torch.int64)
         self.add_array(block.offsets, dtype)
         self.add(block.groups)
         self.add_array(None if block.offsets is None else block.labels, torch.int64)
@@ -72,9 +71,7 @@ class Call:
 def gram_product(blocks: Sequence[Block], vectors: Sequence[Tensor]) -> list[Tensor]:
     views, k, dtype = len(blocks), vectors[0].shape[1], vectors[0].dtype
     if k > MAX_COLUMNS:
-        groups = zip(*(v.tensor_split(-(-k // MAX_COLUMNS), dim=1) for v in vectors), strict=True)
-        parts = zip(*(gram_product(blocks, group) for group in groups), strict=True)
-        return [torch.cat([p.unflatten(1, (views, -1)) for p in part], dim=2).flatten(1) for part in parts]
+        return in_column_groups(gram_product, blocks, vectors, MAX_COLUMNS)
     outs = [vectors[0].new_empty(block.width, views * k) for block in blocks]
     call = Call(dtype == torch.float32, views, k)
     for block, v, out in zip(blocks, vectors, outs, strict=True):
@@ -114,3 +111,45 @@ def moments(block: Block) -> Tensor:
     call.add_address(out)
     native.moments(*call.arguments)
     return out
+
+
+def _product(kernel: Any, left: Tensor, B: Tensor, out: Tensor) -> Tensor:
+    call = Call(B.dtype == torch.float32, left.shape[0], *B.shape, *left.stride()[:2])
+    call.add_address(left)
+    call.add_array(B, B.dtype)
+    call.add_address(out)
+    kernel(*call.arguments)
+    return out
+
+
+def khatri_rao(A: Tensor, B: Tensor) -> Tensor:
+    return _product(native.khatri_rao, A.contiguous(), B, A.new_empty(len(A) * len(B), A.shape[1]))
+
+
+def contract(G: Tensor, B: Tensor) -> Tensor:
+    return _product(
+        native.contract, G if G.stride(2) == 1 else G.contiguous(), B, G.new_empty(len(G), G.shape[2])
+    )
+
+
+def _sampled(kernel: Any, left: Tensor, R: Tensor, rows: Tensor, cols: Tensor, out: Tensor) -> Tensor:
+    call = Call(R.dtype == torch.float32, len(rows), R.shape[1], len(out))
+    for array in (left, R, rows, cols):
+        call.add_array(array, array.dtype)
+    call.add_address(out)
+    kernel(*call.arguments)
+    return out
+
+
+def sampled_entries(L: Tensor, R: Tensor, rows: Tensor, cols: Tensor) -> Tensor:
+    return _sampled(native.sampled_entries, L, R, rows, cols, L.new_empty(rows.shape))
+
+
+def sampled_scatter(weights: Tensor, R: Tensor, rows: Tensor, cols: Tensor, size: int) -> Tensor:
+    return _sampled(native.sampled_scatter, weights, R, rows, cols, R.new_empty(size, R.shape[1]))
+
+
+def prefer_huge_pages(out: Tensor) -> None:
+    """Ask for huge pages under a large, untouched output, whose cost is otherwise mostly page faults."""
+    if native is not None and out.is_cpu and out.nbytes >= 2**22:
+        native.prefer_huge_pages(out.data_ptr(), out.nbytes)

@@ -1,30 +1,62 @@
 """Sends each kernel call to the fastest back end that can serve it. Nothing here is differentiable."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from . import compiled, reference
-from .block import Block
+from .block import Block, working_dtype
+from .cuda import selection
 
 # A product of two stored entries costs about as much as this many in the dense multiply.
 ENTRY_COST = 24
 
 
+def _backend(operation: str, blocks: Sequence[Block], real: torch.dtype, *others: Tensor) -> Any:
+    """The CUDA launcher, the C++ extension or the reference. Empty input goes to the last."""
+    first = blocks[0].values
+    if any(t.numel() == 0 for t in (*others, *(block.values for block in blocks))):
+        return reference
+    if all(block.values.dtype == first.dtype for block in blocks):
+        launcher = selection.launcher_for(operation, first.device, first.dtype, real)
+        if launcher is not None:
+            return launcher
+    return compiled if hasattr(compiled, operation) and compiled.serves(blocks, real) else reference
+
+
+def _plain(operation: str) -> Callable[..., Tensor]:
+    """An operation on dense tensors, of which the first gives the dtype."""
+
+    def run(first: Tensor, *rest: Any) -> Tensor:
+        tensors = [value for value in rest if isinstance(value, Tensor)]
+        backend = _backend(operation, [Block(first, 0)], working_dtype(first.dtype), *tensors)
+        return getattr(backend, operation)(first, *rest)
+
+    return run
+
+
+count_sketch_transpose, khatri_rao, contract = map(
+    _plain, ("count_sketch_transpose", "khatri_rao", "contract")
+)
+sampled_entries, sampled_scatter = map(_plain, ("sampled_entries", "sampled_scatter"))
+
+
 def gram_product(blocks: Sequence[Block], vectors: Sequence[Tensor]) -> list[Tensor]:
     """``Z_i' [Z_0 V_0, Z_1 V_1]`` for each of one or two blocks, in the vectors' dtype."""
-    k = vectors[0].shape[1]
-    # With many columns, arithmetic outweighs memory, and BLAS is the better multiply.
-    fused = 0 < k <= 4 * compiled.MAX_COLUMNS or (k > 0 and any(block.sparse for block in blocks))
-    backend = compiled if fused and compiled.serves(blocks, vectors[0].dtype) else reference
+    if any(block.sparse for block in blocks):
+        # The CUDA kernel adds sparse rows atomically, in no fixed order.
+        fused = not (torch.are_deterministic_algorithms_enabled() and selection.is_nvidia(vectors[0].device))
+    else:  # with many columns, arithmetic outweighs memory, and BLAS is the better multiply
+        fused = vectors[0].shape[1] <= compiled.MAX_COLUMNS * (4 if vectors[0].is_cpu else 1)
+    backend = _backend("gram_product", blocks, vectors[0].dtype, *vectors) if fused else reference
     return backend.gram_product(blocks, vectors)
 
 
 def count_sketch(block: Block, buckets: Tensor, signs: Tensor, out: Tensor, overwrite: bool) -> None:
     """Add or write ``S Z`` to the contiguous ``out``; ``buckets`` and ``signs`` are (non-zeros, rows)."""
-    backend = compiled if compiled.serves([block], out.dtype) else reference
-    backend.count_sketch(block, buckets, signs, out, overwrite)
+    _backend("count_sketch", [block], out.dtype, buckets).count_sketch(block, buckets, signs, out, overwrite)
     if block.sparse and block.offsets is not None:
         landed = out.new_zeros(out.shape[0], block.groups)
         landed.view(-1).index_add_(
@@ -73,4 +105,5 @@ def backends() -> dict[str, str]:
     else:
         threads = "OpenMP" if compiled.native.uses_openmp() else "native threads"
         cpu = f"compiled C++ ({compiled.INSTRUCTION_SETS[compiled.instruction_set]}, {threads})"
-    return dict.fromkeys(("count_sketch", "gram_matmul", "cross_gram_matmul", "gram_matrix", "moments"), cpu)
+    names = "count_sketch", "gram_matmul", "cross_gram_matmul", "khatri_rao", "sampled_entries"
+    return {**dict.fromkeys(names, cpu), "on a GPU": selection.describe()}

@@ -9,15 +9,19 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .block import Block, row_ranges
+from .block import Block, row_ranges, working_dtype
+
+
+def _budget(like: Tensor) -> int:
+    """Numbers in a temporary: near the cache on a CPU, and enough to hide launches elsewhere."""
+    return 2**19 if like.is_cpu else 2**25
 
 
 def _pieces(blocks: Sequence[Block], columns: int = 1) -> Iterator[tuple[slice, list[Block]]]:
     """Ranges of rows; a sparse entry counts once for each of the ``columns`` it is multiplied by."""
     height = blocks[0].height
     cost = sum(b.values.numel() * (columns if b.sparse else 1) for b in blocks) / max(height, 1)
-    budget = 2**19 if blocks[0].values.device.type == "cpu" else 2**25
-    for start, stop in row_ranges(height, cost, budget):
+    for start, stop in row_ranges(height, cost, _budget(blocks[0].values)):
         yield slice(start, stop), [block.rows(start, stop) for block in blocks]
 
 
@@ -100,17 +104,17 @@ def count_sketch(block: Block, buckets: Tensor, signs: Tensor, out: Tensor, over
 
 def count_sketch_transpose(sketched: Tensor, buckets: Tensor, signs: Tensor) -> Tensor:
     """``S' Y``: each row gathers its buckets."""
-    out = sketched.new_zeros(buckets.shape[1], sketched.shape[1])
+    out = signs.new_zeros(buckets.shape[1], sketched.shape[1])
     for bucket, sign in zip(buckets, signs, strict=True):
         out.addcmul_(sign[:, None], sketched[bucket])
-    return out
+    return out.to(sketched.dtype)
 
 
 def gram_matrix(blocks: Sequence[Block], scale: Tensor, precision: torch.dtype, out: Tensor) -> None:
     """Add the Gram matrix of the scaled columns to the upper triangle of ``out``."""
     width = out.shape[0]
     panel = max(128, width // 8)
-    for start, stop in row_ranges(blocks[0].height, width, max(2**19, 256 * width)):
+    for start, stop in row_ranges(blocks[0].height, width, max(_budget(out), 256 * width)):
         rows = torch.cat([block.rows(start, stop).dense(out.dtype) for block in blocks], dim=1)
         rows = rows.mul_(scale).to(precision)
         for j in range(0, width, panel):
@@ -138,3 +142,31 @@ def moments(block: Block, dtype: torch.dtype) -> Tensor:
     out[0] -= absent * offsets
     out[1] += absent * offsets * offsets
     return out
+
+
+def khatri_rao(A: Tensor, B: Tensor) -> Tensor:
+    return (A[:, None] * B).flatten(0, 1).contiguous()
+
+
+def contract(G: Tensor, B: Tensor) -> Tensor:
+    """``out[i, c] = sum_j G[i, j, c] B[j, c]``."""
+    out, wide = G.new_empty(G.shape[0], G.shape[2]), B.to(working_dtype(B.dtype))
+    for start, stop in row_ranges(len(G), B.numel(), _budget(G)):
+        out[start:stop] = (G[start:stop] * wide).sum(1)
+    return out
+
+
+def sampled_entries(L: Tensor, R: Tensor, rows: Tensor, cols: Tensor) -> Tensor:
+    out, wide = L.new_empty(rows.shape), R.to(working_dtype(R.dtype))
+    for start, stop in row_ranges(len(rows), L.shape[1], _budget(L)):
+        out[start:stop] = (L[rows[start:stop]] * wide[cols[start:stop]]).sum(1)
+    return out
+
+
+def sampled_scatter(weights: Tensor, R: Tensor, rows: Tensor, cols: Tensor, size: int) -> Tensor:
+    """``out[rows[e]] += weights[e] R[cols[e]]``."""
+    wide = R.to(working_dtype(R.dtype))
+    out = wide.new_zeros(size, R.shape[1])
+    for start, stop in row_ranges(len(rows), R.shape[1], _budget(R)):
+        out.index_add_(0, rows[start:stop], weights[start:stop, None] * wide[cols[start:stop]])
+    return out.to(R.dtype)

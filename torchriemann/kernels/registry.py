@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 LIBRARY = torch.library.Library("torchriemann", "DEF")
 
@@ -19,7 +20,7 @@ def define(
     kernel: Callable[..., Any],
     shapes: Callable[..., Any],
     backward: Backward,
-    fold: Fold,
+    fold: Fold | None = None,
     tangent: Callable[[Sequence[Any], Sequence[Any]], Any] | None = None,
 ) -> Callable[..., Any]:
     """Define the operator, and return the function to call it by, with all its arguments.
@@ -58,7 +59,7 @@ def define(
         arguments = [a if d is None else a.movedim(d, 0) for a, d in zip(given, dims, strict=True)]
         arguments += defaults[len(arguments) :]
         mapped = [d is not None for d in dims] + [False] * (len(defaults) - len(dims))
-        out = fold(op, arguments, mapped)
+        out = None if fold is None else fold(op, arguments, mapped)
         if out is None:
             pairs = list(zip(arguments, mapped, strict=True))
             each = [op(*(a[i] if m else a for a, m in pairs)) for i in range(info.batch_size)]
@@ -78,20 +79,18 @@ def define(
     function: Any = type(name, (torch.autograd.Function,), members)
 
     def call(*arguments: Any) -> Any:
-        return op(*arguments) if torch.compiler.is_compiling() else function.apply(*arguments)
+        if torch.compiler.is_compiling():
+            return op(*arguments)
+        transformed = torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+        return function.apply(*arguments) if transformed else op(*arguments)
 
     return call
 
 
 def batch_into_columns(batch: Tensor) -> Tensor:
-    """(batch, rows, k) as (rows, k * batch)."""
-    return batch.movedim(0, -1).flatten(1)
+    """(batch, ..., k) as (..., k * batch)."""
+    return batch.movedim(0, -1).flatten(-2)
 
 
 def columns_into_batch(matrix: Tensor, size: int) -> Tensor:
     return matrix.unflatten(1, (matrix.shape[1] // size, size)).movedim(-1, 0)
-
-
-def working_dtype(dtype: torch.dtype) -> torch.dtype:
-    """Half-precision input accumulates in float32."""
-    return torch.promote_types(dtype, torch.float32)

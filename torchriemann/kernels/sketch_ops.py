@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_alike, check_int, check_tensor
-from . import dispatch, reference
-from .block import Block, check_operand, operand
-from .registry import batch_into_columns, columns_into_batch, define, working_dtype
+from .._checks import check_alike, check_index_dtype, check_index_range, check_int, check_tensor
+from . import dispatch
+from .block import Block, check_operand, operand, working_dtype
+from .registry import batch_into_columns, columns_into_batch, define
 
 
 def count_sketch(X: Tensor, buckets: Tensor, signs: Tensor, size: int) -> Tensor:
@@ -47,8 +47,7 @@ def _as_matrix(name: str, data: Tensor, buckets: Tensor, signs: Tensor) -> Tenso
 
 
 def _check_hash(name: str, data: Tensor, buckets: Tensor, signs: Tensor) -> None:
-    if buckets.is_floating_point() or buckets.is_complex() or buckets.dtype == torch.bool:
-        raise TypeError(f"buckets must have an integer dtype, got {buckets.dtype}. Use buckets.long().")
+    check_index_dtype("buckets", buckets)
     if signs.is_complex() or signs.dtype == torch.bool:
         raise TypeError(f"signs must be real numbers such as +1 and -1, got dtype {signs.dtype}.")
     if buckets.ndim not in (1, 2) or signs.shape != buckets.shape:
@@ -61,14 +60,7 @@ def _check_hash(name: str, data: Tensor, buckets: Tensor, signs: Tensor) -> None
 
 
 def _checked_hash(buckets: Tensor, signs: Tensor, size: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    buckets = torch.atleast_2d(buckets).long()
-    if buckets.numel():
-        low, high = torch.stack(torch.aminmax(buckets)).tolist()
-        if low < 0 or high >= size:
-            raise ValueError(
-                f"buckets must lie in [0, {size}), the sketch's rows, but range from {low} to {high}. "
-                "Draw them with torch.randint(size, ...)."
-            )
+    buckets = check_index_range("buckets", torch.atleast_2d(buckets), size, "the sketch's rows")
     return buckets, torch.atleast_2d(signs).to(dtype)
 
 
@@ -129,7 +121,7 @@ def _transpose_kernel(Y: Tensor, buckets: Tensor, signs: Tensor) -> Tensor:
     _transpose_shape(Y, buckets, signs)
     dtype = working_dtype(Y.dtype)
     hashed = _checked_hash(buckets, signs, Y.shape[0], dtype)
-    return reference.count_sketch_transpose(Y.to(dtype), *hashed).to(Y.dtype)
+    return dispatch.count_sketch_transpose(Y, *hashed)
 
 
 def _transpose_backward(

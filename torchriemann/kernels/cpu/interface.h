@@ -74,15 +74,40 @@ struct MomentArgs {
   double* out;
 };
 
+// khatri_rao: out[i * n + j, c] = left[i, c] * right[j, c].
+// contract: out[i, c] = the sum over j of left[i, j, c] * right[j, c], where left has the given strides.
+struct ProductArgs {
+  int single;
+  Index m, n, rank, i_stride, j_stride;
+  const void *left, *right;
+  void* out;
+};
+
+// sampled_entries: out[e] = left[rows[e]] . right[cols[e]].
+// sampled_scatter: out (size x rank) = the sum over e of left[e] * right[cols[e]], placed in row rows[e].
+struct SampledArgs {
+  int single;
+  Index count, rank, size;
+  const void *left, *right;
+  const Index *rows, *cols;
+  void* out;
+};
+
 struct Kernels {
   void (*gram_product)(const GramProductArgs&, int threads);
   void (*count_sketch)(const CountSketchArgs&, int threads);
   void (*gram_matrix)(const GramMatrixArgs&, int threads);
   void (*moments)(const MomentArgs&, int threads);
+  void (*khatri_rao)(const ProductArgs&, int threads);
+  void (*contract)(const ProductArgs&, int threads);
+  void (*sampled_entries)(const SampledArgs&, int threads);
+  void (*sampled_scatter)(const SampledArgs&, int threads);
 };
 
 // Runs task(context, job, thread) for every job. Tasks must not throw, so they must not allocate.
 void run_jobs(Index jobs, int threads, void (*task)(void*, Index, int), void* context);
+
+void prefer_huge_pages(void* memory, Index bytes);
 
 namespace baseline { extern const Kernels kernels; }
 #if defined(__x86_64__)

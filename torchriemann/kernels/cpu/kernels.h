@@ -5,6 +5,8 @@
 #include "count_sketch.h"
 #include "gram_matrix.h"
 #include "gram_product.h"
+#include "khatri_rao.h"
 #include "moments.h"
 
-const Kernels kernels = {gram_product, count_sketch, gram_matrix, moments};
+const Kernels kernels = {gram_product, count_sketch, gram_matrix,     moments,
+                         khatri_rao,   contract,     sampled_entries, sampled_scatter};

@@ -73,6 +73,14 @@ void parse(Reader& in, GramMatrixArgs& a) {
 
 void parse(Reader& in, MomentArgs& a) { in.read(a.block, a.out); }
 
+void parse(Reader& in, ProductArgs& a) {
+  in.read(a.single, a.m, a.n, a.rank, a.i_stride, a.j_stride, a.left, a.right, a.out);
+}
+
+void parse(Reader& in, SampledArgs& a) {
+  in.read(a.single, a.count, a.rank, a.size, a.left, a.right, a.rows, a.cols, a.out);
+}
+
 // Every kernel takes (instruction set, threads, its own arguments...).
 template <class Args, void (*Kernels::*kernel)(const Args&, int)>
 PyObject* call(PyObject*, PyObject* tuple) {
@@ -93,6 +101,15 @@ PyObject* call(PyObject*, PyObject* tuple) {
   }
   Py_END_ALLOW_THREADS
   if (!allocated) return PyErr_NoMemory();
+  Py_RETURN_NONE;
+}
+
+PyObject* huge_pages(PyObject*, PyObject* tuple) {
+  void* memory;
+  Index bytes;
+  Reader(tuple).read(memory, bytes);
+  if (PyErr_Occurred()) return nullptr;
+  prefer_huge_pages(memory, bytes);
   Py_RETURN_NONE;
 }
 
@@ -118,6 +135,11 @@ PyMethodDef methods[] = {
     {"count_sketch", call<CountSketchArgs, &Kernels::count_sketch>, METH_VARARGS, nullptr},
     {"gram_matrix", call<GramMatrixArgs, &Kernels::gram_matrix>, METH_VARARGS, nullptr},
     {"moments", call<MomentArgs, &Kernels::moments>, METH_VARARGS, nullptr},
+    {"khatri_rao", call<ProductArgs, &Kernels::khatri_rao>, METH_VARARGS, nullptr},
+    {"contract", call<ProductArgs, &Kernels::contract>, METH_VARARGS, nullptr},
+    {"sampled_entries", call<SampledArgs, &Kernels::sampled_entries>, METH_VARARGS, nullptr},
+    {"sampled_scatter", call<SampledArgs, &Kernels::sampled_scatter>, METH_VARARGS, nullptr},
+    {"prefer_huge_pages", huge_pages, METH_VARARGS, nullptr},
     {"instruction_sets", instruction_sets, METH_NOARGS, nullptr},
     {"uses_openmp", uses_openmp, METH_NOARGS, nullptr},
     {nullptr, nullptr, 0, nullptr},

@@ -1,0 +1,70 @@
+"""Loads and launches kernels on one GPU through the driver API."""
+
+import ctypes
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+
+from . import compiler
+from .bindings import call
+from .sources import Variant
+
+THREADS = 256  # kThreads in common.cuh
+
+
+class Device:
+    """Works in the device's primary context, which is the one torch uses."""
+
+    def __init__(self, index: int) -> None:
+        properties = torch.cuda.get_device_properties(index)
+        self.index, self.processors = index, properties.multi_processor_count
+        self.cache_bytes = properties.L2_cache_size
+        self.arch = compiler.target_for((properties.major, properties.minor))
+        call("driver", "cuInit", 0)
+        self.context = call("driver", "cuDevicePrimaryCtxRetain", call("driver", "cuDeviceGet", index))
+        self.functions: dict[Variant, Any] = {}
+        self.lock = threading.Lock()
+
+    @contextmanager
+    def current(self) -> Iterator[None]:
+        # The calling thread may have another device's context, or, in autograd's threads, none.
+        call("driver", "cuCtxPushCurrent", self.context)
+        try:
+            yield
+        finally:
+            call("driver", "cuCtxPopCurrent")
+
+    def image(self, variant: Variant) -> bytes:
+        return compiler.compiled(variant, self.arch)[0]
+
+    def launch(self, variant: Variant, blocks: int, **arguments: Any) -> None:
+        """Queue the kernel on torch's current stream.
+
+        Temporaries among the arguments may be freed at once: torch's allocator reuses their memory
+        only for later work on the same stream.
+        """
+        values = variant.pack(arguments)
+        addresses = (ctypes.c_void_p * len(values))(*map(ctypes.addressof, values))
+        stream = torch.cuda.current_stream(self.index).cuda_stream
+        with self.current():
+            shape = (blocks, 1, 1, THREADS, 1, 1)
+            call(
+                "driver",
+                "cuLaunchKernel",
+                self._function(variant),
+                *shape,
+                0,
+                stream,
+                ctypes.addressof(addresses),
+                0,
+            )
+
+    def _function(self, variant: Variant) -> Any:
+        with self.lock:
+            if variant not in self.functions:
+                module = call("driver", "cuModuleLoadData", self.image(variant))
+                self.functions[variant] = call("driver", "cuModuleGetFunction", module, variant.name.encode())
+            return self.functions[variant]

@@ -1,0 +1,12 @@
+// CountSketch of CSR rows by atomic adds. A warp takes a row, and reads it once for all its buckets.
+extern "C" __global__ void KERNEL(Rows z, Index rows, const Index* buckets, const Real* signs, Index nonzeros,
+                                  Real* out) {
+  for (Index row = first_thread() / kWarp; row < rows; row += all_threads() / kWarp) {
+    const Index end = index_at(z, z.indptr, row + 1);
+    for (Index e = index_at(z, z.indptr, row) + threadIdx.x % kWarp; e < end; e += kWarp) {
+      const Real value = widen(z.values[e]);
+      const Index col = index_at(z, z.indices, e);
+      for (Index p = row; p < nonzeros * rows; p += rows) atomicAdd(out + buckets[p] * z.cols + col, signs[p] * value);
+    }
+  }
+}

@@ -1,0 +1,122 @@
+"""Decides whether a CUDA kernel may serve: it must build, launch, and match the reference first."""
+
+import threading
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ... import _random
+from .. import reference
+from ..block import Block
+from .bindings import CudaError
+from .device import Device
+from .launcher import Launcher
+from .sources import COLUMNS, PLAIN_TYPES, ROW_TYPES
+
+_lock = threading.Lock()
+_launchers: dict[torch.device, Launcher] = {}
+_verdicts: dict[tuple[torch.device, str, torch.dtype, torch.dtype], bool] = {}
+failures: dict[torch.device, str] = {}
+
+
+def is_nvidia(device: torch.device) -> bool:
+    return device.type == "cuda" and torch.version.hip is None
+
+
+def launcher_for(
+    operation: str, device: torch.device, stored: torch.dtype, real: torch.dtype
+) -> Launcher | None:
+    """None means that plain torch must serve. An NVIDIA device's first failure warns."""
+    types = ROW_TYPES if operation in ("count_sketch", "gram_product") else PLAIN_TYPES
+    if not is_nvidia(device) or (stored, real) not in types:
+        return None
+    key = device, operation, stored, real
+    if key not in _verdicts:
+        with _lock:
+            if key not in _verdicts:
+                _verdicts[key] = _approve(*key)
+    return _launchers[device] if _verdicts[key] else None
+
+
+def _approve(device: torch.device, operation: str, stored: torch.dtype, real: torch.dtype) -> bool:
+    try:
+        if device not in _launchers:
+            _launchers[device] = Launcher(Device(device.index or 0))
+        for ordered in (False, True):
+            launcher = Launcher(_launchers[device].device, ordered)
+            for arguments in _probes(operation, device, stored, real):
+                if not _agree(
+                    outputs(launcher, operation, arguments), outputs(reference, operation, arguments), stored
+                ):
+                    raise CudaError(f"{operation} for {stored} differs from its reference.")
+    except CudaError as error:
+        if device not in failures:
+            failures[device] = str(error)
+            warnings.warn(
+                f"Plain torch replaces a CUDA kernel on {device}, and is slower: {error}", RuntimeWarning, 2
+            )
+        return False
+    return True
+
+
+def outputs(backend: Any, operation: str, arguments: tuple[Any, ...]) -> Tensor:
+    """Everything that an operation computes, as one vector."""
+    if operation == "count_sketch":
+        out = arguments[-1].clone()
+        backend.count_sketch(*arguments[:-1], out, False)
+        return out.flatten()
+    result = getattr(backend, operation)(*arguments)
+    return torch.cat([part.flatten() for part in (result if isinstance(result, list) else [result])])
+
+
+def _agree(found: Tensor, expected: Tensor, stored: torch.dtype) -> bool:
+    return found.shape == expected.shape and bool((found - expected).abs().max() <= torch.finfo(stored).eps)
+
+
+def _probes(
+    operation: str, device: torch.device, stored: torch.dtype, real: torch.dtype
+) -> Iterator[tuple[Any, ...]]:
+    """Tiny arguments that reach every variant. Their small integers make all arithmetic exact, even
+    where matrix products run in reduced precision."""
+    generator = _random.seeded(0)
+
+    def numbers(*shape: int, dtype: torch.dtype = stored) -> Tensor:
+        return (_random.integers(3, shape, generator) - 1).to(device, dtype)
+
+    def places(high: int, *shape: int) -> Tensor:
+        return _random.integers(high, shape, generator).to(device)
+
+    dense = Block(numbers(11, 35), 35, offsets=numbers(2, 35, dtype=real), labels=places(2, 11))
+    indptr, indices = 3 * torch.arange(12, device=device), torch.arange(33, device=device)
+    sparse = replace(dense, values=numbers(33), indptr=indptr, indices=indices)
+    hashed = places(5, 2, 11), numbers(2, 11, dtype=real)
+    if operation == "gram_product":
+        yield from (([dense, sparse], [numbers(35, k, dtype=real) for _ in range(2)]) for k in COLUMNS)
+    elif operation == "count_sketch":
+        yield from ((block, *hashed, numbers(5, 35, dtype=real)) for block in (dense, sparse))
+    else:
+        yield {
+            "count_sketch_transpose": (numbers(5, 35), *hashed),
+            "khatri_rao": (numbers(3, 35), numbers(5, 35)),
+            "contract": (numbers(3, 17, 5), numbers(17, 5)),
+            "sampled_entries": (numbers(3, 35), numbers(5, 35), places(3, 11), places(5, 11)),
+            "sampled_scatter": (numbers(11), numbers(5, 35), places(3, 11), places(5, 11), 3),
+        }[operation]
+
+
+def describe() -> str:
+    """What will serve on this machine's accelerator, without compiling anything."""
+    if not torch.cuda.is_available():
+        return "no CUDA device"
+    device = torch.device("cuda", torch.cuda.current_device())
+    if not is_nvidia(device):
+        return "plain torch (ROCm)"
+    try:
+        arch = Device(device.index).arch
+    except CudaError as error:
+        return f"plain torch ({error})"
+    return f"CUDA kernels for {arch}" + (f", except: {failures[device]}" if device in failures else "")

@@ -1,0 +1,253 @@
+"""Khatri-Rao products, formed or applied.
+
+The operators take two factors. More are first merged into two of about equal height, each of which is
+only near the square root of the product's size.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import check_alike, check_int, check_tensor
+from . import compiled, dispatch
+from .block import row_ranges, working_dtype
+from .registry import batch_into_columns, columns_into_batch, define
+
+
+def khatri_rao(*factors: Tensor) -> Tensor:
+    """The column-wise Kronecker product of ``(n_i, r)`` matrices; the last factor's row varies fastest."""
+    check_factors(factors)
+    return factors[0].clone() if len(factors) == 1 else _merged(factors)
+
+
+def khatri_rao_matmul(factors: Sequence[Tensor], V: Tensor) -> Tensor:
+    """``khatri_rao(*factors) @ V`` without forming the product; ``V`` is ``(r,)`` or ``(r, k)``."""
+    return _applied(_matmul, factors, "V", V)
+
+
+def khatri_rao_rmatmul(factors: Sequence[Tensor], X: Tensor) -> Tensor:
+    """``khatri_rao(*factors).T @ X`` without forming the product; ``X`` is a vector or a matrix."""
+    return _applied(_rmatmul, factors, "X", X)
+
+
+def mttkrp(tensor: Tensor, factors: Sequence[Tensor], mode: int) -> Tensor:
+    """``tensor`` unfolded along ``mode``, times the Khatri-Rao product of the other modes' factors."""
+    check_tensor("tensor", tensor)
+    check_factors(factors)
+    if tensor.ndim < 2 or tuple(tensor.shape) != tuple(len(f) for f in factors):
+        raise ValueError(
+            "tensor must have two or more modes, each as long as its factor is tall, "
+            f"got shape {tuple(tensor.shape)} and heights {[len(f) for f in factors]}."
+        )
+    if check_int("mode", mode, -tensor.ndim) >= tensor.ndim:
+        raise ValueError(f"mode must be below {tensor.ndim}, the number of modes, got {mode}.")
+    mode %= tensor.ndim
+    before, after = factors[:mode], factors[mode + 1 :]
+    shape = math.prod(tensor.shape[:mode]), tensor.shape[mode], math.prod(tensor.shape[mode + 1 :])
+    if not before:
+        return khatri_rao_rmatmul(after, tensor.reshape(shape[1:]).mT).mT
+    if not after:
+        return khatri_rao_rmatmul(before, tensor.reshape(shape[:2])).mT
+    check_alike("tensor", tensor, "factors", factors[0])
+    wide = working_dtype(tensor.dtype)
+    left, right = (_merged([f.to(wide) for f in side]) for side in (before, after))
+    return _contract((tensor.to(wide).reshape(shape) @ right).transpose(0, 1), left).to(tensor.dtype)
+
+
+def check_factors(factors: Sequence[Tensor]) -> None:
+    if isinstance(factors, Tensor) or len(factors) == 0:
+        raise ValueError("factors must be a sequence of one or more matrices.")
+    for i, factor in enumerate(factors):
+        check_tensor(f"factors[{i}]", factor)
+        if factor.ndim != 2 or factor.layout != torch.strided or factor.shape[1] != factors[0].shape[1]:
+            shapes = [tuple(f.shape) for f in factors[: i + 1]]
+            raise ValueError(
+                f"factors must be dense matrices with equally many columns, got shapes {shapes}."
+            )
+        check_alike(f"factors[{i}]", factor, "factors[0]", factors[0])
+
+
+def _halves(factors: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    cut = 1
+    if len(factors) > 2:
+        heights = [f.shape[0] for f in factors]
+        sizes = [math.prod(heights[:i]) + math.prod(heights[i:]) for i in range(len(factors))]
+        for i in range(2, len(factors)):
+            cut = i if sizes[i] < sizes[cut] else cut
+    return _merged(factors[:cut]), _merged(factors[cut:])
+
+
+def _merged(factors: Sequence[Tensor]) -> Tensor:
+    return factors[0] if len(factors) == 1 else _product(*_halves(factors))
+
+
+def _applied(op: Callable[..., Tensor], factors: Sequence[Tensor], name: str, other: Tensor) -> Tensor:
+    check_factors(factors)
+    check_tensor(name, other)
+    check_alike(name, other, "factors", factors[0])
+    if (wide := working_dtype(other.dtype)) != other.dtype:
+        return _applied(op, [f.to(wide) for f in factors], name, other.to(wide)).to(other.dtype)
+    pair = _halves(factors) if len(factors) > 1 else (factors[0].new_ones(1, factors[0].shape[1]), factors[0])
+    return op(*pair, other.unsqueeze(1)).squeeze(1) if other.ndim == 1 else op(*pair, other)
+
+
+def _check_other(name: str, other: Tensor, rows: int, A: Tensor, B: Tensor) -> None:
+    check_factors([A, B])
+    check_alike(name, other, "factors", A)
+    if other.ndim != 2 or other.layout != torch.strided or other.shape[0] != rows:
+        raise ValueError(
+            f"{name} must be dense and have {rows} rows to match factors, got {tuple(other.shape)}."
+        )
+
+
+def _product_shape(A: Tensor, B: Tensor) -> Tensor:
+    check_factors([A, B])
+    return A.new_empty(A.shape[0] * B.shape[0], A.shape[1])
+
+
+def _product_kernel(A: Tensor, B: Tensor) -> Tensor:
+    check_factors([A, B])
+    return dispatch.khatri_rao(A, B)
+
+
+def _product_backward(
+    args: Sequence[Any], needed: Sequence[bool], grads: Sequence[Tensor]
+) -> dict[int, Tensor]:
+    G = grads[0].unflatten(0, (args[0].shape[0], args[1].shape[0]))
+    return {i: _contract(G.transpose(0, i), args[1 - i]) for i in range(2) if needed[i]}
+
+
+def _contract_shape(G: Tensor, B: Tensor) -> Tensor:
+    check_factors([B])
+    check_alike("G", G, "B", B)
+    if G.shape[1:] != B.shape:
+        raise ValueError(f"G must have shape (m, *B.shape), got {tuple(G.shape)} and {tuple(B.shape)}.")
+    return G.new_empty(G.shape[0], G.shape[2])
+
+
+def _contract_kernel(G: Tensor, B: Tensor) -> Tensor:
+    _contract_shape(G, B)
+    return dispatch.contract(G, B)
+
+
+def _contract_backward(
+    args: Sequence[Any], needed: Sequence[bool], grads: Sequence[Tensor]
+) -> dict[int, Tensor]:
+    (G, B), found = args, {}
+    if needed[0]:
+        found[0] = _product(grads[0], B).reshape(G.shape)
+    if needed[1]:
+        found[1] = _contract(G.transpose(0, 1), grads[0])
+    return found
+
+
+def _rank_ranges(A: Tensor, B: Tensor, k: int) -> list[slice]:
+    """Ranges of columns whose intermediate product is no larger than the inputs and output."""
+    (m, rank), n = A.shape, B.shape[0]
+    budget = max(2**18, m * n * k + (m + n) * rank)
+    return [slice(*ends) for ends in row_ranges(rank, max(m, n) * k, budget)] or [slice(0, 0)]
+
+
+def _matmul_shape(A: Tensor, B: Tensor, V: Tensor) -> Tensor:
+    _check_other("V", V, A.shape[-1], A, B)
+    return A.new_empty(A.shape[0] * B.shape[0], V.shape[1])
+
+
+def _matmul_kernel(A: Tensor, B: Tensor, V: Tensor) -> Tensor:
+    """One matrix product of ``A`` with ``B`` scaled by each column of ``V``."""
+    out, k = _matmul_shape(A, B, V), V.shape[1]
+    compiled.prefer_huge_pages(out)
+    wide = out.view(A.shape[0], B.shape[0] * k)
+    for i, part in enumerate(_rank_ranges(A, B, k)):
+        wide.addmm_(A[:, part], dispatch.khatri_rao(B[:, part], V[part].mT).mT, beta=int(i > 0))
+    return out
+
+
+def _rmatmul_shape(A: Tensor, B: Tensor, X: Tensor) -> Tensor:
+    _check_other("X", X, A.shape[0] * B.shape[0], A, B)
+    return A.new_empty(A.shape[1], X.shape[1])
+
+
+def _rmatmul_kernel(A: Tensor, B: Tensor, X: Tensor) -> Tensor:
+    """One matrix product with the factor that the layout of ``X`` allows, then a contraction."""
+    out, (m, n, k) = _rmatmul_shape(A, B, X), (A.shape[0], B.shape[0], X.shape[1])
+    for part in _rank_ranges(A, B, k):
+        a, b = A[:, part], B[:, part]
+        if X.mT.is_contiguous():
+            out[part] = ((b.mT @ X.mT.reshape(k * m, n).mT).view(b.shape[1], k, m) * a.mT[:, None]).sum(2)
+        else:
+            out[part] = (b.mT[:, None] @ (a.mT @ X.reshape(m, n * k)).view(b.shape[1], n, k))[:, 0]
+    return out
+
+
+def _factor_gradients(
+    A: Tensor, B: Tensor, tall: Tensor, short: Tensor, needed: Sequence[bool]
+) -> dict[int, Tensor]:
+    """The gradients of ``<tall, khatri_rao(A, B) @ short>`` in the factors."""
+    n, k, found = B.shape[0], short.shape[1], {}
+    wide = tall.reshape(A.shape[0], n * k)
+    if needed[0]:
+        found[0] = wide @ _product(B, short.mT)
+    if needed[1]:
+        found[1] = _contract((wide.mT @ A).unflatten(0, (n, k)), short.mT)
+    return found
+
+
+def _matmul_backward(
+    args: Sequence[Any], needed: Sequence[bool], grads: Sequence[Tensor]
+) -> dict[int, Tensor]:
+    A, B, V = args
+    return _factor_gradients(A, B, grads[0], V, needed) | ({2: _rmatmul(A, B, grads[0])} if needed[2] else {})
+
+
+def _rmatmul_backward(
+    args: Sequence[Any], needed: Sequence[bool], grads: Sequence[Tensor]
+) -> dict[int, Tensor]:
+    A, B, X = args
+    return _factor_gradients(A, B, X, grads[0], needed) | ({2: _matmul(A, B, grads[0])} if needed[2] else {})
+
+
+def _fold_ranks(op: Callable[..., Tensor], args: Sequence[Any], mapped: Sequence[bool]) -> Tensor:
+    """Columns are independent, so a batch is just more of them."""
+    size = args[mapped.index(True)].shape[0]
+    batches = [a if m else a.expand(size, *a.shape) for a, m in zip(args, mapped, strict=True)]
+    return columns_into_batch(op(*map(batch_into_columns, batches)), size)
+
+
+def _fold_last(op: Callable[..., Tensor], args: Sequence[Any], mapped: Sequence[bool]) -> Tensor | None:
+    if any(mapped[:2]):
+        return None
+    return columns_into_batch(op(*args[:2], batch_into_columns(args[2])), args[2].shape[0])
+
+
+_product: Callable[..., Tensor] = define(
+    "khatri_rao(Tensor A, Tensor B) -> Tensor",
+    _product_kernel,
+    _product_shape,
+    _product_backward,
+    _fold_ranks,
+)
+_contract: Callable[..., Tensor] = define(
+    "khatri_rao_contract(Tensor G, Tensor B) -> Tensor",
+    _contract_kernel,
+    _contract_shape,
+    _contract_backward,
+    _fold_ranks,
+)
+_matmul: Callable[..., Tensor] = define(
+    "khatri_rao_matmul(Tensor A, Tensor B, Tensor V) -> Tensor",
+    _matmul_kernel,
+    _matmul_shape,
+    _matmul_backward,
+    _fold_last,
+)
+_rmatmul: Callable[..., Tensor] = define(
+    "khatri_rao_rmatmul(Tensor A, Tensor B, Tensor X) -> Tensor",
+    _rmatmul_kernel,
+    _rmatmul_shape,
+    _rmatmul_backward,
+    _fold_last,
+)

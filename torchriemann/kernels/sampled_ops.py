@@ -1,0 +1,100 @@
+"""Sampled entries of a low-rank matrix, as matrix completion needs them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from .._checks import check_alike, check_index_dtype, check_index_range, check_tensor
+from . import dispatch
+from .registry import define
+
+
+def sampled_entries(L: Tensor, R: Tensor, rows: Tensor, cols: Tensor) -> Tensor:
+    """``(L @ R.T)[rows, cols]``, in time and memory proportional to the number of entries."""
+    for name, value in (("L", L), ("R", R), ("rows", rows), ("cols", cols)):
+        check_tensor(name, value, floating=name in "LR")
+    if rows.shape != cols.shape:
+        raise ValueError(
+            f"rows and cols must have one shape, got {tuple(rows.shape)} and {tuple(cols.shape)}."
+        )
+    return _entries(L, R, rows.flatten(), cols.flatten()).reshape(rows.shape)
+
+
+def _check(name: str, first: Tensor, R: Tensor, rows: Tensor, cols: Tensor) -> None:
+    check_tensor("R", R)
+    check_alike("R", R, name, first)
+    for label, index in (("rows", rows), ("cols", cols)):
+        check_index_dtype(label, index)
+        check_alike(label, index, name, first, dtype=False)
+    if R.ndim != 2 or rows.ndim != 1 or rows.shape != cols.shape:
+        raise ValueError("R must be a matrix, and rows and cols vectors of one length.")
+
+
+def _in_range(rows: Tensor, m: int, cols: Tensor, n: int) -> tuple[Tensor, Tensor]:
+    return check_index_range("rows", rows, m, "the rows of L"), check_index_range(
+        "cols", cols, n, "the rows of R"
+    )
+
+
+def _entries_shape(L: Tensor, R: Tensor, rows: Tensor, cols: Tensor) -> Tensor:
+    _check("L", L, R, rows, cols)
+    if L.ndim != 2 or L.shape[1] != R.shape[1]:
+        raise ValueError(
+            f"L and R must have equally many columns, got {tuple(L.shape)} and {tuple(R.shape)}."
+        )
+    return L.new_empty(rows.shape)
+
+
+def _entries_kernel(L: Tensor, R: Tensor, rows: Tensor, cols: Tensor) -> Tensor:
+    _entries_shape(L, R, rows, cols)
+    return dispatch.sampled_entries(L, R, *_in_range(rows, L.shape[0], cols, R.shape[0]))
+
+
+def _entries_backward(
+    args: Sequence[Any], needed: Sequence[bool], grads: Sequence[Tensor]
+) -> dict[int, Tensor]:
+    return {
+        i: _scatter(grads[0], args[1 - i], args[2 + i], args[3 - i], args[i].shape[0])
+        for i in (0, 1)
+        if needed[i]
+    }
+
+
+def _scatter_shape(weights: Tensor, R: Tensor, rows: Tensor, cols: Tensor, size: int) -> Tensor:
+    _check("weights", weights, R, rows, cols)
+    if weights.shape != rows.shape:
+        raise ValueError(
+            f"weights must have the shape of rows, {tuple(rows.shape)}, got {tuple(weights.shape)}."
+        )
+    return R.new_empty(size, R.shape[1])
+
+
+def _scatter_kernel(weights: Tensor, R: Tensor, rows: Tensor, cols: Tensor, size: int) -> Tensor:
+    _scatter_shape(weights, R, rows, cols, size)
+    return dispatch.sampled_scatter(weights, R, *_in_range(rows, size, cols, R.shape[0]), size)
+
+
+def _scatter_backward(
+    args: Sequence[Any], needed: Sequence[bool], grads: Sequence[Tensor]
+) -> dict[int, Tensor]:
+    (weights, R, rows, cols, _), found = args, {}
+    if needed[0]:
+        found[0] = _entries(grads[0], R, rows, cols)
+    if needed[1]:
+        found[1] = _scatter(weights, grads[0], cols, rows, R.shape[0])
+    return found
+
+
+_entries: Callable[..., Tensor] = define(
+    "sampled_entries(Tensor L, Tensor R, Tensor rows, Tensor cols) -> Tensor",
+    _entries_kernel,
+    _entries_shape,
+    _entries_backward,
+)
+_scatter: Callable[..., Tensor] = define(
+    "sampled_scatter(Tensor weights, Tensor R, Tensor rows, Tensor cols, SymInt size) -> Tensor",
+    _scatter_kernel,
+    _scatter_shape,
+    _scatter_backward,
+)

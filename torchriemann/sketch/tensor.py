@@ -1,0 +1,112 @@
+"""Embeddings of a tensor product space, which sketch a Khatri-Rao product from its factors."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from .. import _random
+from .._checks import check_int
+from ..kernels import count_sketch, khatri_rao_rmatmul
+from ..kernels.block import Block, row_ranges, working_dtype
+from ..kernels.khatri_rao_ops import check_factors
+from .base import Sketch
+
+
+class FactoredSketch(Sketch):
+    """A sketch of ``prod(dims)`` rows, in the row order of ``kernels.khatri_rao``.
+
+    ``S @ (A, B, ...)``, for a tuple or list of matrices, is ``S.khatri_rao(A, B, ...)``.
+    """
+
+    def __init__(self, size: int, dims: int | Sequence[int]) -> None:
+        lengths = [check_int("each of dims", n) for n in (dims if isinstance(dims, Sequence) else [dims])]
+        if not lengths:
+            raise ValueError("dims must hold the height of at least one factor.")
+        super().__init__(size, math.prod(lengths))
+        self.dims = tuple(lengths)
+
+    def forward(self, X: Any) -> Any:
+        if isinstance(X, list | tuple) and all(isinstance(part, Tensor) and part.ndim == 2 for part in X):
+            return self.khatri_rao(*X)
+        return super().forward(X)
+
+    def khatri_rao(self, *factors: Tensor) -> Tensor:
+        """``S @ kernels.khatri_rao(*factors)``, without forming the product."""
+        check_factors(factors)
+        if tuple(len(f) for f in factors) != self.dims:
+            raise ValueError(
+                f"factors must have the heights {self.dims}, got {tuple(len(f) for f in factors)}."
+            )
+        return self._of_factors([f.to(working_dtype(f.dtype)) for f in factors]).to(factors[0].dtype)
+
+    def _of_factors(self, factors: list[Tensor]) -> Tensor:
+        raise NotImplementedError
+
+    def _per_mode(self, name: str, device: torch.device) -> list[Tensor]:
+        return list(self.get_buffer(name).to(device).split(list(self.dims)))
+
+    def extra_repr(self) -> str:
+        return f"size={self.size}, dims={self.dims}"
+
+
+class KhatriRao(FactoredSketch):
+    """Each row is a Kronecker product of Gaussian vectors, so ``size * sum(dims)`` numbers are stored."""
+
+    def __init__(self, size: int, dims: int | Sequence[int], generator: Generator | None = None) -> None:
+        super().__init__(size, dims)
+        like = torch.empty(0, dtype=torch.float32, device=_random.device_of(generator))
+        self.register_buffer("probes", _random.normal([sum(self.dims), size], like, generator))
+
+    def factors(self, like: Tensor) -> list[Tensor]:
+        """Matrices, of the dtype and device of ``like``, whose Khatri-Rao product is ``S'``."""
+        first, *rest = (probes.to(like.dtype) for probes in self._per_mode("probes", like.device))
+        return [first * self.size**-0.5, *rest]
+
+    def _of_factors(self, factors: list[Tensor]) -> Tensor:
+        return torch.stack([p.mT @ f for p, f in zip(self.factors(factors[0]), factors, strict=True)]).prod(0)
+
+    def _times(self, X: Tensor) -> Tensor:
+        if X.layout == torch.strided:
+            return khatri_rao_rmatmul(self.factors(X), X)
+        block = Block.of(X)
+        rows, cols = block.coordinates()
+        places = [rows // math.prod(self.dims[i + 1 :]) % n for i, n in enumerate(self.dims)]
+        probes, out = self.factors(block.values), block.values.new_zeros(block.width, self.size)
+        for start, stop in row_ranges(len(cols), self.size):
+            terms = block.values[start:stop, None]
+            for factor, place in zip(probes, places, strict=True):
+                terms = terms * factor[place[start:stop]]
+            out.index_add_(0, cols[start:stop], terms)
+        return out.mT.contiguous()
+
+
+class TensorSketch(FactoredSketch):
+    """Pagh's CountSketch of a tensor product: a row's bucket is the sum of its modes' buckets, and its
+    sign the product of their signs. Sketching factors is then a circular convolution."""
+
+    def __init__(self, size: int, dims: int | Sequence[int], generator: Generator | None = None) -> None:
+        super().__init__(size, dims)
+        self.register_buffer("buckets", _random.integers(size, [sum(self.dims)], generator))
+        self.register_buffer("signs", _random.signs([sum(self.dims)], generator))
+
+    def _hashes(self, device: torch.device) -> list[tuple[Tensor, Tensor]]:
+        return list(zip(self._per_mode("buckets", device), self._per_mode("signs", device), strict=True))
+
+    def _of_factors(self, factors: list[Tensor]) -> Tensor:
+        if factors[0].shape[1] == 0:
+            return factors[0].new_zeros(self.size, 0)
+        pairs = zip(factors, self._hashes(factors[0].device), strict=True)
+        first, *rest = (torch.fft.rfft(count_sketch(f, *hashed, self.size), dim=0) for f, hashed in pairs)
+        return torch.fft.irfft(math.prod(rest, start=first), self.size, dim=0).contiguous()  # type: ignore
+
+    def _times(self, X: Tensor) -> Tensor:
+        (buckets, signs), *rest = self._hashes(X.device)
+        for more_buckets, more_signs in rest:
+            buckets, signs = (
+                (buckets[:, None] + more_buckets).flatten(),
+                (signs[:, None] * more_signs).flatten(),
+            )
+        return count_sketch(X, buckets % self.size, signs, self.size)
