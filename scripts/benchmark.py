@@ -9,19 +9,23 @@ from threadpoolctl import threadpool_limits
 
 import torchriemann as tr
 
-SUITES = ("kernels", "fashion", "sparse", "large")
+SUITES = ("kernels", "khatri_rao", "fashion", "sparse", "large", "training", "solvers")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", metavar="suite", help=f"any of {', '.join(SUITES)}; default all")
     parser.add_argument("--threads", type=int, default=torch.get_num_threads(), help="for every contender")
+    parser.add_argument("--device", type=torch.device, default="cpu", help="cuda runs the two kernel suites")
     real_data.add_arguments(parser)
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - set(SUITES):
         parser.error(f"no suite named {min(unknown)}")
+    available = SUITES if arguments.device.type == "cpu" else SUITES[:2]
+    if set(arguments.suites) - set(available):
+        parser.error(f"only {' and '.join(available)} run on {arguments.device}")
     torch.set_num_threads(arguments.threads)
     tr.show_config()
-    for name in arguments.suites or SUITES:
+    for name in arguments.suites or available:
         suite = importlib.import_module(f"benchmarks.{name}")
         torch.manual_seed(0)
         with threadpool_limits(arguments.threads):

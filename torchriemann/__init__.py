@@ -3,11 +3,24 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import kernels, linalg, manifolds, optim, sketch
+from . import kernels, linalg, manifolds, nn, optim, sketch, tangent
 from ._config import show_config
 from ._version import __version__
-from .manifolds import Ellipsoid, GeneralizedStiefel, Manifold, ManifoldParameter
+from .manifolds import (
+    SPD,
+    Ellipsoid,
+    Euclidean,
+    FixedRank,
+    GeneralizedStiefel,
+    Grassmann,
+    Manifold,
+    ManifoldParameter,
+    SpecialOrthogonal,
+    Sphere,
+    Stiefel,
+)
 from .optim import Result, Status, minimize
+from .tangent import check_gradient, check_hessian, check_manifold
 
 if TYPE_CHECKING:
     from .estimators import CCA, LDA, ConvergenceWarning
@@ -15,21 +28,33 @@ if TYPE_CHECKING:
 __all__ = [
     "CCA",
     "LDA",
+    "SPD",
     "ConvergenceWarning",
     "Ellipsoid",
+    "Euclidean",
+    "FixedRank",
     "GeneralizedStiefel",
+    "Grassmann",
     "Manifold",
     "ManifoldParameter",
     "Result",
+    "SpecialOrthogonal",
+    "Sphere",
     "Status",
+    "Stiefel",
     "__version__",
+    "check_gradient",
+    "check_hessian",
+    "check_manifold",
     "kernels",
     "linalg",
     "manifolds",
     "minimize",
+    "nn",
     "optim",
     "show_config",
     "sketch",
+    "tangent",
 ]
 
 

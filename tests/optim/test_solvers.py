@@ -7,6 +7,7 @@ import pytest
 import scipy.linalg
 import torch
 from support import close, randn, spd
+from zoo import WITH_LOGARITHM, draw
 
 import torchriemann as tr
 from torchriemann.optim.driver import METHODS
@@ -198,3 +199,50 @@ def test_errors():
     }.items():
         with pytest.raises((TypeError, ValueError), match=message):
             call()
+
+
+@every_method
+@pytest.mark.parametrize("name", WITH_LOGARITHM)
+def test_means_on_every_manifold(method, name):
+    manifold, x = draw(name, torch.float64)
+    points = manifold.expmap(x, 0.15 * manifold.random_tangent(x.expand(5, *x.shape)))
+    result = tr.minimize(
+        lambda x: manifold.dist2(x, points).sum(), tr.ManifoldParameter(points[0], manifold), method
+    )
+    assert manifold.dist(result.x, manifold.frechet_mean(points)) < 1e-6
+
+
+@every_method
+def test_low_rank_approximation(method):
+    manifold, x = draw("fixed-rank", torch.float64)
+    target = randn(6, 5) * torch.tensor([5, 3, 1, 1, 1])
+    result = tr.minimize(
+        lambda x: (manifold.invariant(x) - target).square().sum(), tr.ManifoldParameter(x, manifold), method
+    )
+    close(result.value, torch.linalg.svdvals(target)[2:].square().sum())
+
+
+@every_method
+def test_maximize_with_weight_decay(method):
+    c = randn(4)
+    result = tr.minimize(lambda x: c @ x, randn(4), method, maximize=True, weight_decay=2.0)
+    close(result.x, c / 2, 1e-7)
+    close(result.value, c @ c / 4)
+
+
+@pytest.mark.parametrize("decoupled", [False, True])
+def test_gradient_descent_with_a_fixed_lr_is_torchs_sgd(decoupled):
+    start, ends = randn(2, 3), []
+    for make in (
+        lambda g, **o: tr.optim.GradientDescent(g, decoupled_weight_decay=decoupled, **o),
+        torch.optim.SGD,
+    ):
+        a, b = (torch.nn.Parameter(x.clone()) for x in start)
+        optimizer = make([{"params": [a]}, {"params": [b], "lr": 0.3, "weight_decay": 0.1}], lr=0.1)
+        scheduler = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.5)
+        for _ in range(3):
+            optimizer.zero_grad()
+            optimizer.step(lambda a=a, b=b: (loss := (a * b).sin().sum(), loss.backward())[0])
+            scheduler.step()
+        ends.append(torch.stack([a, b]))
+    close(*ends)

@@ -1,5 +1,6 @@
 """Operators, row sources, matrix functions and small dense solves."""
 
+from .functions import expm, logm, powm, sqrtm
 from .gram_operator import GramOperator
 from .low_rank import DiagonalOperator, LowRankOperator
 from .operators import FunctionOperator, MatrixOperator, Operator
@@ -11,4 +12,8 @@ __all__ = [
     "LowRankOperator",
     "MatrixOperator",
     "Operator",
+    "expm",
+    "logm",
+    "powm",
+    "sqrtm",
 ]

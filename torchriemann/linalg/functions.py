@@ -1,55 +1,166 @@
-"""Functions of symmetric matrices, with correct derivatives at repeated eigenvalues."""
+"""Functions of symmetric matrices, with correct derivatives at repeated eigenvalues.
 
+Each reads the symmetric part of a ``(..., n, n)`` tensor, and has first and second derivatives.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._checks import check_tensor
+from .spectrum import ScalarFunction, Spectrum, eigenpairs, refuse, sym
 
-def sym(A: Tensor) -> Tensor:
-    return (A + A.mT) / 2
+
+def _over(numerator: Tensor, gap: Tensor, limit: float) -> Tensor:
+    return torch.where(gap == 0, limit, numerator / gap)
+
+
+def _log_slope(high: Tensor, low: Tensor) -> Tensor:
+    gap = (high - low) / low
+    return _over(gap.log1p(), gap, 1) / low
+
+
+def _exp_slope(high: Tensor, low: Tensor) -> Tensor:
+    return high.exp() * _over((low - high).expm1(), low - high, 1)
+
+
+LOG = ScalarFunction("logm", torch.log, _log_slope, lambda x: -(x**-2))
+EXP = ScalarFunction("expm", torch.exp, _exp_slope, torch.exp, torch.ones_like, "real")
+
+
+def power(p: float, name: str = "powm") -> ScalarFunction:
+    def slope(high: Tensor, low: Tensor) -> Tensor:
+        gap = (low - high) / high
+        close = high ** (p - 1) * _over((p * gap.log1p()).expm1(), gap, p)
+        return torch.where(
+            2 * low < high,
+            (high**p - low**p) / (high - low),
+            torch.where(high == 0, p * high ** (p - 1), close),
+        )
+
+    domain = "non-negative" if p > 0 else "positive"
+    return ScalarFunction(name, lambda x: x**p, slope, lambda x: p * (p - 1) * x ** (p - 2), domain=domain)
+
+
+def _ramp_slope(high: Tensor, low: Tensor) -> Tensor:
+    return torch.where(low > 0, 1, torch.where(high > 0, high / (high - low), 0))
+
+
+RAMP = ScalarFunction("floor_eigenvalues", torch.relu, _ramp_slope, torch.zeros_like, domain="real")
+
+
+def _symmetric(A: Tensor) -> Tensor:
+    check_tensor("A", A)
+    if A.ndim < 2 or A.shape[-1] != A.shape[-2]:
+        raise ValueError(f"A must be a square matrix or a batch of them, got shape {tuple(A.shape)}.")
+    return sym(A.to(torch.promote_types(A.dtype, torch.float32)))
+
+
+def _apply(f: ScalarFunction, A: Tensor) -> Tensor:
+    with full_precision(A):
+        return Spectrum(f, _symmetric(A)).value.to(A.dtype)
+
+
+def full_precision(like: Any) -> Any:
+    """A context in which autocast leaves the products of ``like``'s device alone."""
+    kind = like.device.type if isinstance(like, Tensor) else "cpu"
+    active = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    return torch.autocast(kind, enabled=False) if active else contextlib.nullcontext()
+
+
+def logm(A: Tensor) -> Tensor:
+    """The logarithm of a positive definite matrix."""
+    return _apply(LOG, A)
+
+
+def expm(A: Tensor) -> Tensor:
+    """The exponential of a symmetric matrix."""
+    return _apply(EXP, A)
+
+
+def sqrtm(A: Tensor) -> Tensor:
+    """The square root of a positive semidefinite matrix; it has no derivative where that is singular."""
+    return _apply(power(0.5, "sqrtm"), A)
+
+
+def powm(A: Tensor, p: float) -> Tensor:
+    """``A**p``. Unless ``p`` is a natural number, ``A`` must be positive (for ``p > 0``, semi-) definite."""
+    if not isinstance(p, Real) or not math.isfinite(p):
+        raise ValueError(f"p must be a finite number, got {p!r}. For a tensor, use expm(p * logm(A)).")
+    if p >= 0 and p == int(p):
+        return torch.linalg.matrix_power(_symmetric(A), int(p)).to(A.dtype)
+    return _apply(power(float(p)), A)
+
+
+def floor_eigenvalues(A: Tensor, floor: Tensor | float) -> Tensor:
+    """``A`` with every eigenvalue raised to at least ``floor``, a number or one for each matrix."""
+    with full_precision(A):
+        wide = _symmetric(A)
+        shift = torch.eye(A.shape[-1], dtype=wide.dtype, device=A.device)
+        shift = shift * (floor[..., None, None] if isinstance(floor, Tensor) else floor)
+        return (Spectrum(RAMP, wide - shift).value + shift).to(A.dtype)
+
+
+def is_positive_definite(x: Tensor) -> Tensor:
+    """For each matrix. A pivot that is only rounding does not count as positive."""
+    factor, info = torch.linalg.cholesky_ex(x)
+    floor = x.shape[-1] * torch.finfo(x.dtype).eps * x.diagonal(dim1=-2, dim2=-1)
+    return (info == 0) & (factor.diagonal(dim1=-2, dim2=-1).square() > floor).all(-1)
+
+
+def cholesky(A: Tensor, what: str) -> Tensor:
+    """The lower factors of a batch; ``what`` names the matrices in the error."""
+    factor, info = torch.linalg.cholesky_ex(A)
+    if A.is_cpu and not torch._C._are_functorch_transforms_active():
+        refuse(info != 0, f"{what} must be positive definite", "Add a small multiple of the identity.")
+        return factor
+    return torch.where(info[..., None, None] == 0, factor, torch.nan)  # no wait for the device
 
 
 class _Lyapunov(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(A: Tensor, C: Tensor) -> Tensor:
-        values, vectors = torch.linalg.eigh(A)
+    def forward(A: Tensor, C: Tensor, values: Tensor, vectors: Tensor) -> Tensor:
         return vectors @ (vectors.mT @ C @ vectors / (values[..., None] + values[..., None, :])) @ vectors.mT
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
-        ctx.save_for_backward(inputs[0], output)
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        ctx.save_for_backward(inputs[0], output, *inputs[2:])
+        ctx.save_for_forward(inputs[0], output, *inputs[2:])
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
-        A, S = ctx.saved_tensors
-        pulled = lyapunov(A, grad)
-        return -sym(pulled @ S.mT + S.mT @ pulled), pulled
-
-
-def lyapunov(A: Tensor, C: Tensor) -> Tensor:
-    """The ``S`` with ``A S + S A = C``, for positive definite ``A``."""
-    return _Lyapunov.apply(A, C)
-
-
-class _Sqrt(torch.autograd.Function):
-    generate_vmap_rule = True
+    def backward(ctx: Any, grad: Tensor) -> Any:
+        A, S, *pairs = ctx.saved_tensors
+        pulled = _Lyapunov.apply(A, grad, *pairs)
+        return -sym(pulled @ S.mT + S.mT @ pulled), pulled, None, None
 
     @staticmethod
-    def forward(A: Tensor) -> Tensor:
-        values, vectors = torch.linalg.eigh(A)
-        return (vectors * values.sqrt()[..., None, :]) @ vectors.mT
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
-        ctx.save_for_backward(output)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Tensor:
-        return lyapunov(ctx.saved_tensors[0], sym(grad))
+    def jvp(ctx: Any, dA: Tensor, dC: Tensor, *_: Any) -> Tensor:
+        A, S, *pairs = ctx.saved_tensors
+        return _Lyapunov.apply(A, dC - sym(dA) @ S - S @ sym(dA), *pairs)
 
 
-def sqrtm(A: Tensor) -> Tensor:
-    return _Sqrt.apply(A)
+def lyapunov(A: Tensor) -> Callable[[Tensor], Tensor]:
+    """The map from ``C`` to the ``S`` with ``A S + S A = C``, for positive definite ``A``."""
+    pairs = eigenpairs(A, "A Lyapunov equation", "positive")
+    return lambda C: _Lyapunov.apply(A, C, *pairs)
+
+
+def arctan_columns(M: Tensor) -> Tensor:
+    """``M`` with each singular value replaced by its arctangent, smooth also where they repeat or vanish.
+
+    Four halvings of the angles leave tangents under 0.1, where the series converges at once.
+    """
+    identity = torch.eye(M.shape[-1], dtype=M.dtype, device=M.device)
+    for _ in range(4):
+        M = torch.linalg.solve(identity + sqrtm(identity + M.mT @ M), M, left=False)
+    square, series = M.mT @ M, identity / 15
+    for odd in range(13, 0, -2):
+        series = identity / odd - square @ series
+    return 16 * M @ series

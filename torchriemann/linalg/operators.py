@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._checks import check_finite, check_int, check_tensor
 from .._storage import Loadable
+from .functions import is_positive_definite
 
 
 class Operator(Loadable, torch.nn.Module):
@@ -198,12 +199,9 @@ class FunctionOperator(Operator):
 
 
 def cholesky(name: str, matrix: Tensor) -> Tensor:
-    """The lower factor; a pivot that is only rounding counts as a failure."""
-    factor, info = torch.linalg.cholesky_ex(matrix)
-    lost = factor.diagonal() ** 2 <= 4 * torch.finfo(matrix.dtype).eps * matrix.diagonal()
-    if info or lost.any():
+    if not is_positive_definite(matrix):
         raise ValueError(f"{name} must be positive definite. Add a small multiple of the identity to it.")
-    return factor
+    return torch.linalg.cholesky(matrix)
 
 
 def as_operator(name: str, value: Any) -> Operator:

@@ -2,7 +2,28 @@
 
 from .base import Manifold
 from .ellipsoid import Ellipsoid
+from .euclidean import Euclidean
+from .fixed_rank import FixedRank
 from .generalized_stiefel import GeneralizedStiefel
+from .grassmann import Grassmann
+from .mean import frechet_mean
 from .parameter import ManifoldParameter
+from .spd import SPD
+from .special_orthogonal import SpecialOrthogonal
+from .sphere import Sphere
+from .stiefel import Stiefel
 
-__all__ = ["Ellipsoid", "GeneralizedStiefel", "Manifold", "ManifoldParameter"]
+__all__ = [
+    "SPD",
+    "Ellipsoid",
+    "Euclidean",
+    "FixedRank",
+    "GeneralizedStiefel",
+    "Grassmann",
+    "Manifold",
+    "ManifoldParameter",
+    "SpecialOrthogonal",
+    "Sphere",
+    "Stiefel",
+    "frechet_mean",
+]

@@ -10,6 +10,7 @@ from torch import Generator, Tensor
 
 from .. import _random
 from .._storage import Loadable
+from .mean import frechet_mean
 
 Verdict = tuple[bool, str | None]
 # (Euclidean Hessian times u, u) -> Riemannian Hessian times u
@@ -19,7 +20,9 @@ HessianMap = Callable[[Tensor, Tensor], Tensor]
 class Manifold(Loadable, geoopt.Manifold):
     """A ``geoopt.Manifold`` with Hessians, isotropic random tangents and a dimension.
 
-    A point fills the last ``ndim`` dimensions; methods broadcast over the ones before.
+    A point fills the last ``ndim`` dimensions; methods broadcast over the ones before. The defaults
+    suit a submanifold under the ambient metric: a subclass needs only ``projx``, ``proju``, ``retr``,
+    ``hessian_map``, ``tangent_dim`` and ``_check_point_on_manifold``.
     """
 
     reversible = False
@@ -35,6 +38,34 @@ class Manifold(Loadable, geoopt.Manifold):
     def ehess2rhess(self, x: Tensor, egrad: Tensor, ehess: Tensor, u: Tensor) -> Tensor:
         """The Riemannian Hessian along ``u``, from the Euclidean gradient and Hessian product."""
         return self.hessian_map(x, egrad)(ehess, u)
+
+    def lowering(self, x: Tensor) -> Callable[[Tensor], Tensor]:
+        """The metric at ``x`` as a map: ``<u, v>`` is the sum of ``lowering(x)(u) * v``."""
+        return ambient
+
+    def inner(self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False) -> Tensor:
+        lowered, v = self.lowering(x)(u), u if v is None else v
+        if lowered.ndim == v.ndim == self.ndim:
+            value = torch.dot(lowered.flatten(), v.flatten())
+        else:
+            value = (lowered * v).sum(tuple(range(-self.ndim, 0)))
+        if x.ndim > self.ndim and value.shape != x.shape[: -self.ndim]:
+            value = value.expand(torch.broadcast_shapes(value.shape, x.shape[: -self.ndim]))
+        return keep_dims(value, self.ndim, keepdim)
+
+    def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.proju(x, u)
+
+    def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+        return self.proju(y, v)
+
+    def step_limit(self, x: Tensor, u: Tensor) -> Tensor | None:
+        """For each point, the largest multiple of ``u`` that ``retr`` can be trusted with; None if any."""
+        return None
+
+    def invariant(self, x: Tensor) -> Tensor:
+        """What a cost may depend on: the same for all tensors that stand for one point."""
+        return x
 
     def tangent_from_noise(self, x: Tensor, noise: Tensor) -> Tensor:
         """The linear map from ambient white noise to a tangent vector that is standard normal in the
@@ -67,8 +98,35 @@ class Manifold(Loadable, geoopt.Manifold):
     def norm(self, x: Tensor, u: Tensor, *, keepdim: bool = False) -> Tensor:
         return safe_sqrt(self.inner(x, u, keepdim=keepdim))
 
+    def dist2(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
+        return self.inner(x, self.logmap(x, y), keepdim=keepdim)
+
+    def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
+        return safe_sqrt(self.dist2(x, y, keepdim=keepdim))
+
+    def geodesic(self, t: Tensor | float, x: Tensor, y: Tensor) -> Tensor:
+        """The point a share ``t`` of the way from ``x`` to ``y``; ``t`` broadcasts against points."""
+        return self.expmap(x, t * self.logmap(x, y))
+
+    def frechet_mean(self, points: Tensor, weights: Tensor | None = None, **options: Any) -> Tensor:
+        """See :func:`torchriemann.manifolds.frechet_mean`."""
+        return frechet_mean(self, points, weights, **options)
+
+    def logmap(self, x: Tensor, y: Tensor) -> Tensor:
+        raise NotImplementedError(f"{self.name} has no closed-form logarithm or distance in this metric.")
+
+    def _check_vector_on_tangent(
+        self, x: Tensor, u: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
+    ) -> Verdict:
+        return verdict(self.proju(x, u) - u, atol + rtol * u.abs().max(), "projecting changes it")
+
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
         raise NotImplementedError(f"{self.name} has no closed-form exponential in this metric. Use retr.")
+
+
+def ambient(u: Tensor) -> Tensor:
+    """The lowering of the ambient metric."""
+    return u
 
 
 def safe_sqrt(square: Tensor) -> Tensor:
@@ -83,26 +141,25 @@ def verdict(error: Tensor, allowed: Tensor | float, what: str) -> Verdict:
     return False, f"{what} (off by {float(error.detach().abs().max()):.3g})"
 
 
-def hessian_map(manifold: geoopt.Manifold, x: Tensor, egrad: Tensor) -> HessianMap:
-    """:meth:`Manifold.hessian_map` for any geoopt manifold.
+def dot(u: Tensor, v: Tensor) -> Tensor:
+    """The inner product along the last dimension, which is kept."""
+    if u.ndim == v.ndim == 1:
+        return torch.dot(u, v)[None]
+    return (u * v).sum(-1, keepdim=True)
 
-    The Hessian is the covariant derivative of the gradient. For a manifold that gives no formula, it
-    is taken by central differences of gradients transported back to ``x``, which costs a third of the
-    digits but no evaluation of the cost.
-    """
-    if isinstance(manifold, Manifold):
-        return manifold.hessian_map(x, egrad)
-    if isinstance(manifold, geoopt.Euclidean):
-        return lambda ehess, u: ehess
 
-    def apply(ehess: Tensor, u: Tensor) -> Tensor:
-        point = x.expand_as(u)
-        length = manifold.inner(point, u, u, keepdim=True).clamp_min(0).sqrt()
-        t = torch.finfo(x.dtype).eps ** (1 / 3) / torch.where(length > 0, length, 1)
-        ends = [manifold.retr(point, sign * t * u) for sign in (1, -1)]
-        ahead, behind = (
-            manifold.transp(y, point, manifold.egrad2rgrad(y, egrad.expand_as(y).clone())) for y in ends
-        )
-        return manifold.proju(point, manifold.egrad2rgrad(point, ehess.clone()) + (ahead - behind) / (2 * t))
+def minus_product(u: Tensor, x: Tensor, coefficients: Tensor) -> Tensor:
+    """``u - x @ coefficients``, in one sweep where nothing is batched."""
+    if u.ndim == x.ndim == coefficients.ndim == 2:
+        return torch.addmm(u, x, coefficients, alpha=-1)
+    return u - x @ coefficients
 
-    return apply
+
+def keep_dims(value: Tensor, ndim: int, keepdim: bool) -> Tensor:
+    return value.reshape(value.shape + (1,) * ndim) if keepdim else value
+
+
+def square_verdict(shape: tuple[int, ...], name: str) -> Verdict:
+    if len(shape) >= 2 and shape[-2] == shape[-1]:
+        return True, None
+    return False, f"{name} must have shape (..., n, n), got {tuple(shape)}"

@@ -5,13 +5,16 @@ symmetric ``S``, so a projection solves one k x k Lyapunov equation. Each method
 products with B and two solves with M, plus O(d k^2).
 """
 
+import contextlib
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from ..linalg.functions import lyapunov, sqrtm, sym
+from ..linalg.functions import is_positive_definite, lyapunov, powm, sym
+from ..linalg.spectrum import NotPositiveDefinite
 from .base import HessianMap, Verdict, safe_sqrt, verdict
+from .frames import stiefel_geodesic
 from .quadric import Quadric
 
 
@@ -31,27 +34,26 @@ class GeneralizedStiefel(Quadric):
         if self.M is None:
             return bx, x, sym
         normals = self.M.solve(bx)
-        gram = sym(bx.mT @ normals)
-        return bx, normals, lambda overlap: lyapunov(gram, overlap + overlap.mT)
+        solve = lyapunov(sym(bx.mT @ normals))
+        return bx, normals, lambda overlap: solve(overlap + overlap.mT)
 
-    def inner(self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False) -> Tensor:
-        value = ((u if v is None else v) * self.metric.matmul(u)).sum((-2, -1), keepdim=True)
-        value = value.expand(torch.broadcast_shapes(value.shape, (*x.shape[:-2], 1, 1)))
-        return value if keepdim else value[..., 0, 0]
+    def lowering(self, x: Tensor) -> Callable[[Tensor], Tensor]:
+        return self.metric.matmul
 
     def projx(self, x: Tensor) -> Tensor:
         """The nearest point in the norm of ``B``."""
-        if x.isfinite().all():
-            y = self._polar(x)
-            if y.isfinite().all():
-                y = self._polar(y)  # the first round loses the square of the condition number
-                if self._check_point_on_manifold(y, atol=1e-2, rtol=0)[0]:
-                    return y
+        with contextlib.suppress(NotPositiveDefinite):
+            y = self._polar(self._polar(x))  # the first round loses the square of the condition number
+            if (
+                self._check_point_on_manifold(y, atol=1e-2, rtol=0)[0]
+                and is_positive_definite(x.mT @ x).all()
+            ):
+                return y
         raise ValueError("x must be finite and have independent columns. Use manifold.random instead.")
 
     def _polar(self, y: Tensor) -> Tensor:
         by = self.B.matmul(y)
-        factor = torch.linalg.inv_ex(sqrtm(sym(y.mT @ by))).inverse
+        factor = powm(y.mT @ by, -0.5)
         x = y @ factor
         self.B.remember(x, by @ factor)
         return x
@@ -94,7 +96,7 @@ class GeneralizedStiefel(Quadric):
         return self.proju(x, self.metric.inverse_root(noise))
 
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
-        self._require_natural_metric("expmap")
+        self._require_geodesics("expmap")
         return stiefel_geodesic(x, u, self.B.matmul(u))
 
     def _check_point_on_manifold(self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5) -> Verdict:
@@ -107,12 +109,3 @@ class GeneralizedStiefel(Quadric):
         bu = self.B.matmul(u)
         size = safe_sqrt((u * bu).sum((-2, -1), keepdim=True))
         return verdict(sym(x.mT @ bu), atol + rtol * size, "X'BU is not skew-symmetric")
-
-
-def stiefel_geodesic(x: Tensor, u: Tensor, bu: Tensor) -> Tensor:
-    """Where the geodesic from ``x`` with velocity ``u`` is at time 1 (Edelman, Arias and Smith)."""
-    x, u, bu = torch.broadcast_tensors(x, u, bu)
-    spin, speed, k = x.mT @ bu, u.mT @ bu, x.shape[-1]
-    identity = torch.eye(k, dtype=x.dtype, device=x.device).expand_as(spin)
-    generator = torch.cat([torch.cat([spin, -speed], dim=-1), torch.cat([identity, spin], dim=-1)], dim=-2)
-    return torch.cat([x, u], dim=-1) @ (torch.matrix_exp(generator)[..., :k] @ torch.matrix_exp(-spin))

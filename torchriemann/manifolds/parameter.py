@@ -26,6 +26,11 @@ class ManifoldParameter(geoopt.ManifoldParameter):
         check_on_manifold("data", data, manifold)
         return unchecked(data, manifold, requires_grad)
 
+    def proj_(self) -> "ManifoldParameter":
+        """Move onto the manifold, in place."""
+        with torch.no_grad():
+            return self.copy_(self.manifold.projx(self))
+
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         return unchecked, (self.data, self.manifold, self.requires_grad)
 
@@ -68,4 +73,5 @@ def check_on_manifold(name: str, data: Tensor, manifold: geoopt.Manifold) -> Non
         )
 
 
-torch.serialization.add_safe_globals([unchecked, geoopt.Euclidean])
+_THEIRS = [c for c in vars(geoopt).values() if isinstance(c, type) and issubclass(c, geoopt.Manifold)]
+torch.serialization.add_safe_globals([unchecked, *_THEIRS])

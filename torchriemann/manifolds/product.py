@@ -5,10 +5,12 @@ import math
 from collections.abc import Callable, Sequence
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
+from .. import _random
 from .._checks import check_tensor
-from .base import hessian_map
+from . import adapters
+from .base import ambient
 from .parameter import manifold_of
 
 Point = list[Tensor]
@@ -33,6 +35,10 @@ class Product:
         self.eps = max(torch.finfo(p.dtype).eps for p in parameters)
         self.size = sum(self.sizes)
 
+    def point(self, parameters: Sequence[Tensor]) -> Point:
+        """A copy of the parameters' values, in at least float32."""
+        return [p.detach().to(t, copy=True) for p, t in zip(parameters, self.dtypes, strict=True)]
+
     def split(self, flat: Tensor) -> list[Tensor]:
         batch = flat.shape[:-1]
         if len(self.sizes) == 1:
@@ -42,43 +48,57 @@ class Product:
 
     def join(self, parts: Sequence[Tensor]) -> Tensor:
         batch = parts[0].shape[: parts[0].ndim - len(self.shapes[0])]
+        if len(parts) == 1 and parts[0].dtype == self.dtype:
+            return parts[0].reshape(*batch, self.size)
         flat = [
             p.reshape(*batch, n).to(self.device, self.dtype) for p, n in zip(parts, self.sizes, strict=True)
         ]
-        return flat[0] if len(flat) == 1 else torch.cat(flat, dim=-1)
+        return torch.cat(flat, dim=-1)
 
-    def each(self, method: str, x: Point, *vectors: Tensor) -> list[Tensor]:
-        """A manifold method's result for every factor."""
-        arguments = zip(self.manifolds, x, *map(self.split, vectors), strict=True)
-        return [getattr(manifold, method)(*rest) for manifold, *rest in arguments]
+    def _each(self, function: Callable[..., Tensor], x: Point, *others: Sequence[Tensor]) -> Tensor:
+        return self.join([function(*a) for a in zip(self.manifolds, x, *others, strict=True)])
 
-    def inner(self, x: Point, u: Tensor, v: Tensor) -> float:
-        parts = [part.sum() for part in self.each("inner", x, u, v)]
-        return float(parts[0] if len(parts) == 1 else torch.stack([p.to(self.device) for p in parts]).sum())
+    def _joined(self, maps: Sequence[Callable[..., Tensor]]) -> Callable[..., Tensor]:
+        """One map of flat vectors, from a map for each factor."""
 
-    def norm(self, x: Point, u: Tensor) -> float:
-        square = self.inner(x, u, u)
-        return math.sqrt(square) if not square < 0 else 0.0
-
-    def proju(self, x: Point, u: Tensor) -> Tensor:
-        return self.join(self.each("proju", x, u))
-
-    def egrad2rgrad(self, x: Point, egrad: Tensor) -> Tensor:
-        return self.join(self.each("egrad2rgrad", x, egrad.clone()))  # some of geoopt's work in place
-
-    def retr(self, x: Point, u: Tensor) -> Point:
-        return self.each("retr", x, u)
-
-    def transp(self, x: Point, y: Point, v: Tensor) -> Tensor:
-        arguments = zip(self.manifolds, x, y, self.split(v), strict=True)
-        return self.join([manifold.transp(*rest) for manifold, *rest in arguments])
-
-    def hessian_map(self, x: Point, egrad: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
-        maps = [hessian_map(*a) for a in zip(self.manifolds, x, self.split(egrad), strict=True)]
-
-        def apply(ehess: Tensor, u: Tensor) -> Tensor:
-            return self.join(
-                [f(*rest) for f, *rest in zip(maps, self.split(ehess), self.split(u), strict=True)]
-            )
+        def apply(*vectors: Tensor) -> Tensor:
+            return self.join([f(*parts) for f, *parts in zip(maps, *map(self.split, vectors), strict=True)])
 
         return apply
+
+    def lowering(self, x: Point) -> Callable[[Tensor], Tensor]:
+        """The metric at ``x`` as a map: ``<u, v> = lowering(x)(u) @ v``."""
+        maps = [adapters.lowering(*a) for a in zip(self.manifolds, x, strict=True)]
+        return ambient if all(f is ambient for f in maps) else self._joined(maps)
+
+    def inner(self, x: Point, u: Tensor, v: Tensor) -> float:
+        return float(self.lowering(x)(u) @ v)
+
+    def proju(self, x: Point, u: Tensor) -> Tensor:
+        return self._each(adapters.project, x, self.split(u))
+
+    def egrad2rgrad(self, x: Point, egrad: Tensor) -> Tensor:
+        return self._each(adapters.gradient, x, self.split(egrad))
+
+    def retr(self, x: Point, u: Tensor) -> Point:
+        return [m.retr(*rest) for m, *rest in zip(self.manifolds, x, self.split(u), strict=True)]
+
+    def transp(self, x: Point, y: Point, v: Tensor) -> Tensor:
+        return self._each(adapters.transport, x, y, self.split(v))
+
+    def hessian_map(self, x: Point, egrad: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+        return self._joined(
+            [adapters.hessian_map(*a) for a in zip(self.manifolds, x, self.split(egrad), strict=True)]
+        )
+
+    def from_noise(self, x: Point, noise: Tensor) -> Tensor:
+        return self._each(adapters.tangent_from_noise, x, self.split(noise))
+
+    def random_tangents(self, x: Point, batch: tuple[int, ...], generator: Generator | None) -> Tensor:
+        like = torch.empty(0, dtype=self.dtype, device=self.device)
+        return self.from_noise(x, _random.normal((*batch, self.size), like, generator))
+
+    def step_limit(self, x: Point, u: Tensor) -> float:
+        """The largest multiple of ``u`` that every factor's retraction can be trusted with."""
+        limits = (adapters.step_limit(*a) for a in zip(self.manifolds, x, self.split(u), strict=True))
+        return min((float(limit.min()) for limit in limits if limit is not None), default=math.inf)

@@ -38,7 +38,7 @@ class Quadric(Manifold):
         wanted = f"(..., {size})" if self.ndim == 1 else f"(..., {size}, k) with k at most {size}"
         return False, f"{name} must have shape {wanted}, got {tuple(shape)}"
 
-    def _require_natural_metric(self, what: str) -> None:
+    def _require_geodesics(self, what: str) -> None:
         if self.M is not None:
             raise NotImplementedError(f"{what} has a closed form only for metric=None. Use retr instead.")
 

@@ -19,8 +19,16 @@ class ConjugateGradient(Solver):
         flatness: The line search ends once the slope has fallen to this share of its first value.
     """
 
-    def __init__(self, params: Params, *, beta: str = "polak-ribiere", flatness: float = 0.1) -> None:
-        super().__init__(params, {"beta": beta, "flatness": flatness})
+    def __init__(
+        self,
+        params: Params,
+        *,
+        beta: str = "polak-ribiere",
+        flatness: float = 0.1,
+        weight_decay: float = 0.0,
+        maximize: bool = False,
+    ) -> None:
+        super().__init__(params, {"beta": beta, "flatness": flatness}, weight_decay, maximize)
 
     def _check_options(self, options: dict[str, Any]) -> None:
         check_choice("beta", options["beta"], RULES)
@@ -33,10 +41,10 @@ class ConjugateGradient(Solver):
             # The projection covers parameters that were changed between steps.
             directions.insert(0, product.proju(x, state.pop("momentum")) - current.grad)
         for direction in directions:
-            slope = product.inner(x, current.grad, direction)
+            slope = current.inner(current.grad, direction)
             if not slope < 0:
                 continue
-            square = product.inner(x, direction, direction)
+            square = current.inner(direction, direction)
             curvature = state.pop("curvature", 0.0)
             length = (
                 -slope / (curvature * square) if curvature * square > 0 else first_length(current, direction)
@@ -54,11 +62,11 @@ class ConjugateGradient(Solver):
     def _beta(self, start: Evaluation, step: Step, slope: float) -> float:
         product, end, rule = start.product, step.end, self.options["beta"]
         numerator, denominator = end.grad_norm**2, start.grad_norm**2
-        overlap = product.inner(end.x, end.grad, product.transp(start.x, end.x, start.grad))
+        overlap = end.inner(end.grad, product.transp(start.x, end.x, start.grad))
         if rule in ("polak-ribiere", "hestenes-stiefel"):
             numerator -= overlap
         elif abs(overlap) > 0.2 * numerator:  # Powell's restart: these two rules never restart by themselves
             return 0.0
         if rule in ("hestenes-stiefel", "dai-yuan"):
-            denominator = product.inner(end.x, end.grad, step.direction) - slope
+            denominator = step.slope - slope
         return numerator / denominator if denominator > 0 else 0.0

@@ -8,16 +8,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_choice, check_int, check_real, check_tensor, warn_unconverged
+from .._checks import check_choice, check_int, check_real, warn_unconverged
 from .._progress import progress_bar
-from ..manifolds.parameter import check_on_manifold, manifold_of, unchecked
-from ..tangent.objective import Evaluation, FunctionObjective
+from ..manifolds.parameter import unchecked
+from ..tangent.objective import Evaluation, FunctionObjective, as_parameters
 from .conjugate_gradient import ConjugateGradient
+from .gradient_descent import GradientDescent
+from .lbfgs import LBFGS
 from .result import Result, Status
 from .solver import Solver
 from .trust_region import TrustRegion
 
-METHODS: dict[str, Callable[..., Solver]] = {"cg": ConjugateGradient, "trust-region": TrustRegion}
+METHODS: dict[str, Callable[..., Solver]] = {
+    "gd": GradientDescent,
+    "cg": ConjugateGradient,
+    "lbfgs": LBFGS,
+    "trust-region": TrustRegion,
+}
 PATIENCE = 10
 
 
@@ -69,18 +76,19 @@ def run(
 ) -> Result:
     """:func:`minimize` without its warning."""
     check_choice("method", method, METHODS)
-    parameters = _parameters(x0)
-    solver = METHODS[method]([p.detach() for p in parameters], **options)
+    parameters = as_parameters("x0", x0)
+    solver = METHODS[method]([p.detach().requires_grad_() for p in parameters], **options)
     limit = (
         check_int("max_iter", max_iter, 0) if max_iter is not None else 1000 if solver.second_order else 10000
     )
     tol = None if tol is None else check_real("tol", tol)
     objective = FunctionObjective(cost, parameters)
     began = time.perf_counter()
-    start = [p.detach().to(t, copy=True) for p, t in zip(parameters, objective.product.dtypes, strict=True)]
-    current = objective.evaluate(start, solver.second_order)
+    solver.prepare(objective)
+    current = objective.evaluate(objective.product.point(parameters), solver.second_order)
     current.require_finite()
     stopping = _Stopping(current, tol)
+    sign = -1 if objective.maximize else 1
     history: list[dict[str, float]] = []
 
     def result(status: Status) -> Result:
@@ -91,17 +99,22 @@ def run(
         ]
         counts = len(history) - 1, objective.n_evaluations, objective.n_hvp
         return Result(
-            x[0] if isinstance(x0, Tensor) else x, current.value, current.grad_norm, status, *counts, history
+            x[0] if isinstance(x0, Tensor) else x,
+            sign * current.value,
+            current.grad_norm,
+            status,
+            *counts,
+            history,
         )
 
     with progress_bar(verbose, method) as report:
         while True:
             status = stopping.judge(current, solver.stalled)
-            row = {"iteration": len(history), "value": current.value, "grad_norm": current.grad_norm}
+            row = {"iteration": len(history), "value": sign * current.value, "grad_norm": current.grad_norm}
             row |= {"n_evaluations": objective.n_evaluations, "n_hvp": objective.n_hvp}
             history.append(row | {"time": time.perf_counter() - began})
             if len(history) > 1:
-                report(value=current.value, grad_norm=current.grad_norm)
+                report(value=sign * current.value, grad_norm=current.grad_norm)
                 if callback is not None and callback(result(status)) and status is not Status.CONVERGED:
                     status = Status.STOPPED
             if status is Status.RUNNING and len(history) > limit:
@@ -109,16 +122,6 @@ def run(
             if status is not Status.RUNNING:
                 return result(status)
             current = solver.advance(current, stopping.tol)
-
-
-def _parameters(x0: Any) -> list[Any]:
-    parameters = list(x0) if hasattr(x0, "__iter__") and not hasattr(x0, "shape") else [x0]
-    if not parameters:
-        raise ValueError("x0 is empty. Pass a ManifoldParameter or a list of them.")
-    for parameter in parameters:
-        check_tensor("x0", parameter)
-        check_on_manifold("x0", parameter, manifold_of(parameter))
-    return parameters
 
 
 class _Stopping:

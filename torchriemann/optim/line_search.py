@@ -12,12 +12,13 @@ SUFFICIENT_DECREASE = 1e-4
 MAX_TRIALS = 50
 
 
-class Step(NamedTuple):
-    """An accepted step: its length, where it ends, and the direction transported there."""
+class Step:
+    """A step along a direction, with that direction transported to its end and the slope there."""
 
-    length: float
-    end: Evaluation
-    direction: Tensor
+    def __init__(self, start: Evaluation, direction: Tensor, length: float, end: Evaluation) -> None:
+        self.length, self.end = length, end
+        self.direction = start.product.transp(start.x, end.x, direction)
+        self.slope = end.inner(end.grad, self.direction)
 
 
 class _Sample(NamedTuple):
@@ -32,28 +33,34 @@ def first_length(current: Evaluation, direction: Tensor) -> float:
 
 
 def line_search(
-    current: Evaluation, direction: Tensor, slope: float, length: float, flatness: float, peak: float
+    current: Evaluation, direction: Tensor, slope: float, length: float, flatness: float | None, peak: float
 ) -> Step | None:
     """Lower the cost until its slope is at most ``flatness`` times the first ``slope``.
 
-    If no such step is found, returns the best that lowered the cost enough, or None.
+    With no ``flatness``, any sufficient decrease will do. If no such step is found,
+    returns the best that lowered the cost enough, or None.
     """
-    product = current.product
+    longest = current.product.step_limit(current.x, direction)
     low, high, best, lowest = _Sample(0.0, 0.0, slope), None, None, 0.0
     for _ in range(MAX_TRIALS):
+        length = min(length, longest)
         trial = try_step(current, length * direction)
         if trial is None:
             high = _Sample(length, math.inf, math.nan)
         else:
-            moved = product.transp(current.x, trial.x, direction)
-            end_slope = product.inner(trial.x, trial.grad, moved)
+            step = Step(current, direction, length, trial)
+            end_slope = step.slope
             trapezoid = length * (slope + end_slope) / 2
             sample = _Sample(length, change_in_cost(current, trial, peak, trapezoid.__float__), end_slope)
             enough = sample.change <= SUFFICIENT_DECREASE * length * slope
-            if enough and abs(end_slope) <= -flatness * slope:
-                return Step(length, trial, moved)
+            if enough and (
+                flatness is None
+                or abs(end_slope) <= -flatness * slope
+                or (length == longest and end_slope < 0)
+            ):
+                return step
             if enough and sample.change < lowest:
-                best, lowest = Step(length, trial, moved), sample.change
+                best, lowest = step, sample.change
             if enough and end_slope < 0 and sample.change <= low.change:
                 previous, low = low, sample
             else:

@@ -7,8 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._checks import check_real
+from ..linalg.functions import full_precision
 from ..manifolds.product import Point
-from ..tangent.objective import ClosureObjective, Evaluation
+from ..tangent.objective import ClosureObjective, Evaluation, Objective
 
 Params = Iterable[Tensor] | Iterable[dict[str, Any]]
 State = dict[str, Any]
@@ -18,7 +20,8 @@ class Solver(torch.optim.Optimizer):
     """An optimizer that takes one iteration for each ``step(closure)``.
 
     All parameters move together, as one point on a product manifold, so parameter groups must agree
-    on their options. The closure returns the loss, and need not call ``backward``; ``.grad`` is left
+    on their options, except ``weight_decay``, which adds ``weight_decay |x|^2 / 2`` to the cost.
+    The closure returns the loss, and need not call ``backward``; ``.grad`` is left
     as it was. A step that fails leaves parameters and state unchanged.
 
     A subclass implements ``_iterate``. Its state is a dict of numbers and tensors that are never
@@ -26,20 +29,33 @@ class Solver(torch.optim.Optimizer):
     """
 
     second_order = False
+    per_group: tuple[str, ...] = ("weight_decay",)
+
+    def __init__(self, params: Params, options: dict[str, Any], weight_decay: float, maximize: bool) -> None:
+        super().__init__(params, {**options, "weight_decay": weight_decay, "maximize": maximize})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for group in self.param_groups:  # a state dict may be older than some options
+            group.update({name: default for name, default in self.defaults.items() if name not in group})
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         for name, default in self.defaults.items():
+            if name in self.per_group:
+                param_group.setdefault(name, default)
+                continue
             shared = self.param_groups[0][name] if self.param_groups else param_group.get(name, default)
             if param_group.setdefault(name, shared) != shared:
                 raise ValueError(
                     f"{name} must be the same in all parameter groups, since {type(self).__name__} moves "
                     "them as one point. Pass it to the optimizer instead."
                 )
-        unknown = set(param_group) - {*self.defaults, "params", "param_names", "name"}
+        unknown = set(param_group) - {*self.defaults, "params", "param_names", "name", "initial_lr"}
         if unknown:
             raise ValueError(
                 f"{type(self).__name__} has no option {min(unknown)!r}. Remove it from the group."
             )
+        check_real("weight_decay", param_group["weight_decay"])
         self._check_options(param_group)
         super().add_param_group(param_group)
 
@@ -57,6 +73,16 @@ class Solver(torch.optim.Optimizer):
         # Under a key that is not a parameter, load_state_dict keeps every tensor's dtype.
         return self.state.get("solver", {})  # type: ignore[call-overload]
 
+    def _each(self, option: str) -> list[Any]:
+        """The option's value for each parameter that is optimized."""
+        return [group[option] for group in self.param_groups for p in group["params"] if p.requires_grad]
+
+    def prepare(self, objective: Objective) -> None:
+        """Make the objective the one that the options describe."""
+        objective.maximize = self.options["maximize"]
+        if not self.options.get("decoupled_weight_decay"):
+            objective.decays = self._each("weight_decay")
+
     def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
         """Take one iteration, and return the loss from before it."""
         if closure is None:
@@ -64,12 +90,14 @@ class Solver(torch.optim.Optimizer):
         parameters = [p for group in self.param_groups for p in group["params"] if p.requires_grad]
         if not parameters:
             raise ValueError("No parameter requires a gradient. Call requires_grad_() on those to optimize.")
-        objective = ClosureObjective(closure, parameters)
+        objective = ClosureObjective(_with_callers_autocast(closure, parameters[0].device.type), parameters)
+        self.prepare(objective)
         end = objective.start
         try:
-            current = objective.evaluate(end, self.second_order)
-            current.require_finite()
-            end = self.advance(current).x
+            with full_precision(parameters[0]):
+                current = objective.evaluate(end, self.second_order)
+                current.require_finite()
+                end = self.advance(current).x
         finally:
             objective.load(end)
         return current.loss
@@ -94,11 +122,19 @@ class Solver(torch.optim.Optimizer):
         raise NotImplementedError
 
 
+def _with_callers_autocast(closure: Callable[[], Any], kind: str) -> Callable[[], Any]:
+    """Geometry runs outside autocast and the closure inside, where cached casts would go stale."""
+    if not (torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)):
+        return closure
+    torch.clear_autocast_cache()
+    return torch.autocast(kind, torch.get_autocast_dtype(kind), cache_enabled=False)(closure)
+
+
 def try_step(current: Evaluation, step: Tensor, second_order: bool = False) -> Evaluation | None:
     """The cost after ``step``, or None where the point or the cost is not finite."""
     try:
         y: Point = current.product.retr(current.x, step)
-        if not all(part.isfinite().all() for part in y):
+        if not all(math.isfinite(part.sum()) for part in y):
             return None
         trial = current.objective.evaluate(y, second_order)
     except torch.linalg.LinAlgError:  # a long step can leave the domain of a factorization
@@ -142,6 +178,6 @@ def achieved_ratio(
 
     def by_slopes() -> float:
         moved = product.transp(current.x, trial.x, step)
-        return (product.inner(current.x, current.grad, step) + product.inner(trial.x, trial.grad, moved)) / 2
+        return (current.inner(current.grad, step) + trial.inner(trial.grad, moved)) / 2
 
     return trial, -change_in_cost(current, trial, peak, by_slopes) / promised

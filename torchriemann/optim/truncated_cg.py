@@ -34,25 +34,25 @@ def truncated_cg(
     """
     product, x = at.product, at.x
     # The gradient comes out of a cancellation; projecting again removes the normal part that is left.
-    residual = product.proju(x, at.grad)
+    residual = product.proju(x, at.grad).clone()
     step, direction = torch.zeros_like(residual), torch.zeros_like(residual)
     step_square = overlap = direction_square = decrease = energy = 0.0
     count = 0
     while count < limit:
-        square = product.inner(x, residual, residual)
+        square = at.inner(residual, residual)
         if count and square <= goal * goal:
             break
         solved = residual if precondition is None else precondition(residual)
-        previous, energy = energy, square if precondition is None else product.inner(x, residual, solved)
+        previous, energy = energy, square if precondition is None else at.inner(residual, solved)
         if not energy > 0:
             if precondition is not None and square > 0 and count == 0:
                 raise ValueError("preconditioner must be positive definite, but <r, P(r)> is not above 0.")
             break
         beta = energy / previous if count else 0.0
-        direction = torch.add(-solved, direction, alpha=beta)
+        direction = direction.mul_(beta).sub_(solved)
         overlap, direction_square = beta * overlap, energy + beta * beta * direction_square
         image = at.hessian(direction)
-        curvature = product.inner(x, direction, image)
+        curvature = at.inner(direction, image)
         count += 1
         if not math.isfinite(curvature):
             raise ValueError(
@@ -70,7 +70,7 @@ def truncated_cg(
             alpha = (math.sqrt(overlap * overlap + direction_square * room) - overlap) / direction_square
             decrease += alpha * (energy - alpha * curvature / 2)
             return ModelStep(torch.add(step, direction, alpha=alpha), decrease, radius, radius, True, count)
-        step, residual = torch.add(step, direction, alpha=alpha), torch.add(residual, image, alpha=alpha)
+        step, residual = step.add_(direction, alpha=alpha), residual.add_(image, alpha=alpha)
         step_square += alpha * (2 * overlap + alpha * direction_square)
         overlap += alpha * direction_square
         decrease += alpha * energy / 2

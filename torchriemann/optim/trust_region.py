@@ -40,11 +40,13 @@ class TrustRegion(Solver):
         max_inner: int | None = None,
         kappa: float = 0.1,
         theta: float = 1.0,
+        weight_decay: float = 0.0,
+        maximize: bool = False,
     ) -> None:
         if preconditioner is not None and not callable(preconditioner):
             raise ValueError(f"preconditioner must be None or a function, got {preconditioner!r}.")
         options = {"radius": radius, "max_radius": max_radius, "max_inner": max_inner}
-        super().__init__(params, {**options, "kappa": kappa, "theta": theta})
+        super().__init__(params, {**options, "kappa": kappa, "theta": theta}, weight_decay, maximize)
         self.preconditioner = preconditioner  # not an option, so that state dicts hold no code
 
     def __getstate__(self) -> dict[str, Any]:

@@ -1,3 +1,6 @@
-"""Derivatives of a cost on a tangent space."""
+"""Derivatives of a cost on a tangent space, and checks of them."""
 
-__all__: list[str] = []
+from .checks import Check, check_gradient, check_hessian
+from .manifold_check import check_manifold
+
+__all__ = ["Check", "check_gradient", "check_hessian", "check_manifold"]

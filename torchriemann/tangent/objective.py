@@ -8,15 +8,32 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._checks import check_tensor
+from ..manifolds.parameter import check_on_manifold, manifold_of
 from ..manifolds.product import Point, Product
 
 
+def as_parameters(name: str, given: Any) -> list[Any]:
+    """One parameter or several, as a list, each checked to be on its manifold."""
+    parameters = list(given) if hasattr(given, "__iter__") and not hasattr(given, "shape") else [given]
+    if not parameters:
+        raise ValueError(f"{name} is empty. Pass a ManifoldParameter or a list of them.")
+    for parameter in parameters:
+        check_tensor(name, parameter)
+        check_on_manifold(name, parameter, manifold_of(parameter))
+    return parameters
+
+
 class Objective:
-    """A cost, with counts of the work done on it."""
+    """A cost, with counts of the work done on it.
+
+    What is minimised is the loss, negated if ``maximize``, plus ``decay |x|^2 / 2`` for each parameter.
+    """
 
     def __init__(self, parameters: Sequence[Tensor]) -> None:
         self.product = Product(parameters)
         self.n_evaluations = self.n_hvp = 0
+        self.maximize, self.decays = False, [0.0] * len(parameters)
 
     def call(self, x: Point) -> tuple[Tensor, Sequence[Tensor], Sequence[Tensor | None] | None]:
         """The loss at ``x``, the tensors it was computed from, and its gradients if already taken."""
@@ -46,7 +63,13 @@ class Objective:
                 torch.zeros_like(p) if g is None else g.to_dense() for g, p in zip(grads, leaves, strict=True)
             ]
             egrad = self.product.join(filled)
-        return Evaluation(self, x, loss.detach(), egrad, leaves if exact and second_order else None)
+            value = float(loss.detach())
+            if self.maximize:
+                value, egrad = -value, -egrad
+            if any(self.decays):
+                pull = self.product.join([decay * p for decay, p in zip(self.decays, leaves, strict=True)])
+                value, egrad = value + float(pull.detach() @ self.product.join(x)) / 2, egrad + pull
+        return Evaluation(self, x, loss.detach(), value, egrad, leaves if exact and second_order else None)
 
 
 class FunctionObjective(Objective):
@@ -67,9 +90,7 @@ class ClosureObjective(Objective):
     def __init__(self, closure: Callable[[], Any], parameters: Sequence[Tensor]) -> None:
         super().__init__(parameters)
         self.closure, self.parameters = closure, parameters
-        self.start = [
-            p.detach().to(t, copy=True) for p, t in zip(parameters, self.product.dtypes, strict=True)
-        ]
+        self.start = self.product.point(parameters)
         self.loaded = self.start
 
     def load(self, x: Point) -> None:
@@ -101,15 +122,21 @@ class Evaluation:
     """The cost and its derivatives at the point ``x``; vectors are the product's flat ones."""
 
     def __init__(
-        self, objective: Objective, x: Point, loss: Tensor, egrad: Tensor, leaves: Sequence[Tensor] | None
+        self,
+        objective: Objective,
+        x: Point,
+        loss: Tensor,
+        value: float,
+        egrad: Tensor,
+        leaves: Sequence[Tensor] | None,
     ) -> None:
         self.objective, self.product, self.x = objective, objective.product, x
-        self.loss, self.value = loss, float(loss)
+        self.loss, self.value = loss, value
         self.egrad, self._graph, self._leaves = egrad.detach(), egrad, leaves
 
     @cached_property
     def finite(self) -> bool:
-        return math.isfinite(self.value) and bool(self.egrad.isfinite().all())
+        return math.isfinite(self.value) and math.isfinite(self.egrad.sum())
 
     @cached_property
     def grad(self) -> Tensor:
@@ -117,7 +144,7 @@ class Evaluation:
 
     @cached_property
     def grad_norm(self) -> float:
-        return self.product.norm(self.x, self.grad)
+        return self.norm(self.grad)
 
     @cached_property
     def flat(self) -> Tensor:
@@ -126,6 +153,17 @@ class Evaluation:
     @cached_property
     def _to_riemannian(self) -> Callable[[Tensor, Tensor], Tensor]:
         return self.product.hessian_map(self.x, self.egrad)
+
+    @cached_property
+    def lower(self) -> Callable[[Tensor], Tensor]:
+        return self.product.lowering(self.x)
+
+    def inner(self, u: Tensor, v: Tensor) -> float:
+        return float(torch.dot(self.lower(u), v))
+
+    def norm(self, u: Tensor) -> float:
+        square = self.inner(u, u)
+        return 0.0 if square < 0 else math.sqrt(square)
 
     def require_finite(self) -> None:
         if not self.finite:
@@ -167,8 +205,5 @@ class Evaluation:
         )
         if not other.finite:
             return 0.0
-        return self.product.norm(self.x, self.product.egrad2rgrad(self.x, other.egrad - self.egrad)) + (
-            self.product.norm(
-                self.x, self.product.egrad2rgrad(self.x, 8 * self.product.eps * self.egrad * wobble)
-            )
-        )
+        errors = other.egrad - self.egrad, 8 * self.product.eps * self.egrad * wobble
+        return sum(self.norm(self.product.egrad2rgrad(self.x, error)) for error in errors)

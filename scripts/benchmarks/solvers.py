@@ -1,0 +1,146 @@
+"""Time to the same accuracy: our best solver against pymanopt's best."""
+
+from functools import partial
+
+import numpy as np
+import pymanopt.manifolds
+import torch
+
+import torchriemann as tr
+
+from . import races
+from .harness import speedup, table
+
+METHODS = ("trust-region", "cg", "lbfgs", "gd")
+
+
+def race(work, target, cost, x0, peer, gap, best=None, rounds=7):
+    """``peer`` holds the arguments of :func:`races.theirs` up to the solver."""
+    best = tr.minimize(cost, x0).value if best is None else best
+    goal = best + gap * abs(best or float(cost(x0.detach())))
+    mine = {m: partial(races.ours, cost, x0, m, lambda r: r.value <= goal) for m in METHODS}
+    *arguments, riemannian = peer
+    solvers = [name for name in races.THEIRS if name != "TrustRegions" or arguments[3]]
+    others = {
+        f"pymanopt {s}": partial(races.theirs, *arguments, s, goal, riemannian=riemannian) for s in solvers
+    }
+    mine, others = races.fastest(mine, rounds, 60), races.fastest(others, rounds, 60)
+    winner = min(mine, key=mine.get)
+    speedup(work, mine | others, others, target, winner, note=f", `{winner}`")
+
+
+def eigenspace():
+    a, manifold = 1 + 19 * torch.rand(20_000, 1).double(), tr.Grassmann()
+    x0, d = tr.ManifoldParameter(manifold.random(20_000, 20, dtype=a.dtype)), -2 * a.numpy()
+    peer = (
+        pymanopt.manifolds.Grassmann(20_000, 20),
+        lambda x: np.vdot(x, d * x) / 2,
+        lambda x: d * x,
+        lambda x, u: d * u,
+    )
+    best = -float(a[:, 0].topk(20).values.sum())
+    race(
+        "top-20 eigenspace of a 20,000 diagonal, gap 1e-5",
+        3,
+        lambda x: -(a.T @ x.square()).sum(),
+        x0,
+        (*peer, x0.detach().numpy(), False),
+        1e-5,
+        best,
+        2,
+    )
+
+
+def spd_mean():
+    manifold = tr.SPD()
+    points, x0 = manifold.random(20, 10, 10, dtype=torch.float64).detach(), torch.eye(10).double()
+    stack = points.numpy()
+
+    def whitened(x):
+        factor = np.linalg.cholesky(x)
+        inverse = np.linalg.inv(factor)
+        return factor, inverse @ stack @ inverse.T
+
+    def gradient(x):
+        factor, matrices = whitened(x)
+        values, vectors = np.linalg.eigh(matrices)
+        return (
+            -2 * factor @ (vectors * np.log(values)[:, None] @ vectors.transpose(0, 2, 1)).sum(0) @ factor.T
+        )
+
+    peer = (
+        pymanopt.manifolds.SymmetricPositiveDefinite(10),
+        lambda x: (np.log(np.linalg.eigvalsh(whitened(x)[1])) ** 2).sum(),
+        gradient,
+    )
+    race(
+        "mean of 20 SPD 10 x 10, gap 1e-10",
+        1,
+        lambda x: manifold.dist2(x, points).sum(),
+        tr.ManifoldParameter(x0, manifold),
+        (*peer, None, x0.numpy(), True),
+        1e-10,
+    )
+
+
+def procrustes():
+    A, B = torch.randn(200, 30).double() * torch.linspace(1, 5, 30), torch.randn(200, 10).double()
+    x0, a, b = tr.ManifoldParameter(tr.Stiefel().random(30, 10, dtype=A.dtype)), A.numpy(), B.numpy()
+    B += A @ tr.Stiefel().random(30, 10, dtype=A.dtype).detach()
+    peer = (
+        pymanopt.manifolds.Stiefel(30, 10),
+        lambda x: ((a @ x - b) ** 2).sum(),
+        lambda x: 2 * a.T @ (a @ x - b),
+        lambda x, u: 2 * a.T @ (a @ u),
+    )
+    race(
+        "Procrustes on St(30, 10), gap 1e-10",
+        1,
+        lambda x: (A @ x - B).square().sum(),
+        x0,
+        (*peer, x0.detach().numpy(), False),
+        1e-10,
+    )
+
+
+def completion():
+    (m, n, r), manifold = (100, 80, 4), tr.FixedRank(100, 80)
+    truth, mask = (
+        torch.randn(m, r).double() * torch.tensor([1, 2, 3, 4]) @ torch.randn(r, n).double(),
+        torch.rand(m, n) < 0.4,
+    )
+    observed, weights = truth * mask, mask.double()
+    x0 = tr.ManifoldParameter(manifold.from_matrix(observed / 0.4, r), manifold)
+    u, s, vt = np.linalg.svd(observed.numpy() / 0.4, full_matrices=False)
+    known, w = observed.numpy(), weights.numpy()
+
+    def cost(x):
+        L, R = manifold.factors(x)
+        return (weights * (L @ R.T) - observed).square().sum()
+
+    def gradient(u, s, vt):
+        residual = 2 * (w * (u * s @ vt) - known)
+        right = residual @ vt.T
+        return right * s, (u * right).sum(0), s[:, None] * (u.T @ residual)
+
+    peer = (
+        pymanopt.manifolds.FixedRankEmbedded(m, n, r),
+        lambda u, s, vt: ((w * (u * s @ vt) - known) ** 2).sum(),
+        gradient,
+    )
+    race(
+        "completion of 100 x 80, rank 4, to 1e-12 of the first cost",
+        1,
+        cost,
+        x0,
+        (*peer, None, (u[:, :r], s[:r], vt[:r]), False),
+        1e-12,
+        0.0,
+    )
+
+
+def run(arguments):
+    table("Time to the same accuracy, against pymanopt with hand-written derivatives")
+    for problem in (spd_mean, procrustes, completion, eigenspace):
+        torch.manual_seed(0)
+        problem()

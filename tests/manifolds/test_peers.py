@@ -1,0 +1,68 @@
+"""Values against pymanopt and Geoopt, where the geometry is the same."""
+
+import geoopt
+import pytest
+import torch
+from support import close, randn
+from zoo import draw
+
+
+@pytest.mark.parametrize(
+    ("name", "peer", "arguments"),
+    [
+        ("sphere", "Sphere", (5,)),
+        ("stiefel", "Stiefel", (6, 3)),
+        ("grassmann", "Grassmann", (7, 3)),
+        ("affine-invariant", "SymmetricPositiveDefinite", (3,)),
+    ],
+)
+def test_pymanopt(name, peer, arguments):
+    theirs = getattr(pytest.importorskip("pymanopt.manifolds"), peer)(*arguments)
+    ours, x = draw(name, torch.float64)
+    u, v, a, b = ours.random_tangent(x) / 5, ours.random_tangent(x), randn(*x.shape), randn(*x.shape)
+    a = (
+        x @ (a.T @ x + x.T @ a) + ours.proju(x, a) if name == "grassmann" else a
+    )  # the gradient of an invariant cost
+    y = ours.retr(x, u)
+    methods = {"inner": ("inner_product", u, v), "proju": ("projection", a), "retr": ("retraction", u)}
+    methods["egrad2rgrad"] = "euclidean_to_riemannian_gradient", a
+    methods["ehess2rhess"] = "euclidean_to_riemannian_hessian", a, b, u
+    if name != "stiefel":
+        methods |= {"dist": ("dist", y), "logmap": ("log", y)}
+    for method, (their_name, *rest) in methods.items():
+        close(
+            getattr(ours, method)(x, *rest),
+            getattr(theirs, their_name)(x.numpy(), *(t.numpy() for t in rest)),
+        )
+    close(
+        *(ours.invariant(end) for end in (ours.expmap(x, u), torch.tensor(theirs.exp(x.numpy(), u.numpy()))))
+    )
+
+
+def test_pymanopts_rotations():
+    theirs = pytest.importorskip("pymanopt.manifolds").SpecialOrthogonalGroup(4)
+    ours, (x, y) = draw("rotations", torch.float64, (2,))
+    close(x.T @ ours.logmap(x, y), theirs.log(x.numpy(), y.numpy()))
+    close(ours.dist(x, y), theirs.dist(x.numpy(), y.numpy()))
+
+
+@pytest.mark.parametrize(
+    ("name", "theirs"),
+    [
+        ("sphere", geoopt.Sphere()),
+        ("stiefel", geoopt.EuclideanStiefel()),
+        ("affine-invariant", geoopt.SymmetricPositiveDefinite()),
+    ],
+)
+def test_geoopt(name, theirs):
+    ours, x = draw(name, torch.float64, (2,))
+    u, v, a = ours.random_tangent(x) / 5, ours.random_tangent(x), randn(*x.shape)
+    y = ours.retr(x, u)
+    for method, rest in {
+        "inner": (u, v),
+        "egrad2rgrad": (a,),
+        "retr": (u,),
+        "expmap": (u,),
+        "transp": (y, v),
+    }.items():
+        close(getattr(ours, method)(x, *rest), getattr(theirs, method)(x, *rest))

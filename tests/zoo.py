@@ -1,0 +1,28 @@
+"""Every manifold, with the shape of a point on it."""
+
+from support import spd
+
+import torchriemann as tr
+
+METRICS = ["affine-invariant", "log-euclidean", "bures-wasserstein"]
+ZOO = {
+    "euclidean": (lambda: tr.Euclidean(1), (4,)),
+    "sphere": (tr.Sphere, (5,)),
+    "stiefel": (tr.Stiefel, (6, 3)),
+    "stiefel-polar": (lambda: tr.Stiefel("polar"), (6, 3)),
+    "grassmann": (tr.Grassmann, (7, 3)),
+    "rotations": (tr.SpecialOrthogonal, (4, 4)),
+    **{metric: (lambda metric=metric: tr.SPD(metric), (3, 3)) for metric in METRICS},
+    "fixed-rank": (lambda: tr.FixedRank(6, 5), (11, 2)),
+    "ellipsoid": (lambda: tr.Ellipsoid(spd(5, 4)), (5,)),
+    "ellipsoid-metric": (lambda: tr.Ellipsoid(spd(5, 4), spd(5, 4)), (5,)),
+    "generalized": (lambda: tr.GeneralizedStiefel(spd(5, 4)), (5, 2)),
+    "generalized-metric": (lambda: tr.GeneralizedStiefel(spd(5, 4), spd(5, 4)), (5, 2)),
+}
+WITH_LOGARITHM = ["euclidean", "sphere", "grassmann", "rotations", *METRICS, "ellipsoid"]
+
+
+def draw(name, dtype, batch=()):
+    make, shape = ZOO[name]
+    manifold = make()
+    return manifold, manifold.random(*batch, *shape, dtype=dtype).detach()

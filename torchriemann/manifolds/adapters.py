@@ -1,0 +1,100 @@
+"""What solvers need of a manifold, for ours and for any other ``geoopt.Manifold``."""
+
+from collections.abc import Callable, Hashable
+
+import geoopt
+import torch
+from torch import Tensor
+
+from .base import HessianMap, Manifold, ambient
+
+
+def transport(manifold: geoopt.Manifold, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+    """``transp``, or a projection for the manifolds that have none."""
+    if not isinstance(manifold, Manifold):  # geoopt's do not all broadcast
+        x, y = x.expand_as(v), y.expand_as(v)
+    try:
+        return manifold.transp(x, y, v)
+    except NotImplementedError:
+        return manifold.proju(y, v)
+
+
+def project(manifold: geoopt.Manifold, x: Tensor, u: Tensor) -> Tensor:
+    return manifold.proju(x if isinstance(manifold, Manifold) else x.expand_as(u), u)
+
+
+def gradient(manifold: geoopt.Manifold, x: Tensor, egrad: Tensor) -> Tensor:
+    if isinstance(manifold, Manifold | geoopt.Euclidean):
+        return manifold.egrad2rgrad(x, egrad)
+    return manifold.egrad2rgrad(x.expand_as(egrad), egrad.clone())  # some work in place
+
+
+def lowering(manifold: geoopt.Manifold, x: Tensor) -> Callable[[Tensor], Tensor]:
+    """:meth:`Manifold.lowering`, by differentiating ``inner`` where there is no formula."""
+    if isinstance(manifold, Manifold):
+        return manifold.lowering(x)
+    if isinstance(manifold, geoopt.Euclidean):
+        return ambient
+
+    @torch.enable_grad()
+    def lower(u: Tensor) -> Tensor:
+        v = torch.zeros_like(u, requires_grad=True)
+        return torch.autograd.grad(manifold.inner(x.expand_as(u), u.detach(), v).sum(), v)[0]
+
+    return lower
+
+
+def tangent_from_noise(manifold: geoopt.Manifold, x: Tensor, noise: Tensor) -> Tensor:
+    """Isotropic for ours. For others it is a projection, which is isotropic only in an ambient metric."""
+    if isinstance(manifold, Manifold):
+        return manifold.tangent_from_noise(x, noise)
+    return project(manifold, x, noise)
+
+
+def step_limit(manifold: geoopt.Manifold, x: Tensor, u: Tensor) -> Tensor | None:
+    return manifold.step_limit(x, u) if isinstance(manifold, Manifold) else None
+
+
+def capped(manifold: geoopt.Manifold, x: Tensor, u: Tensor) -> Tensor:
+    """``u``, shortened to what the retraction can be trusted with."""
+    limit = step_limit(manifold, x, u)
+    return u if limit is None else u * limit.clamp_max(1)
+
+
+def hessian_map(manifold: geoopt.Manifold, x: Tensor, egrad: Tensor) -> HessianMap:
+    """:meth:`Manifold.hessian_map`.
+
+    The Hessian is the covariant derivative of the gradient. For a manifold that gives no formula, it
+    is taken by central differences of gradients transported back to ``x``, which costs a third of the
+    digits but no evaluation of the cost.
+    """
+    if isinstance(manifold, Manifold):
+        return manifold.hessian_map(x, egrad)
+    if isinstance(manifold, geoopt.Euclidean):
+        return lambda ehess, u: ehess
+
+    def apply(ehess: Tensor, u: Tensor) -> Tensor:
+        point = x.expand_as(u)
+        length = manifold.inner(point, u, u, keepdim=True).clamp_min(0).sqrt()
+        t = torch.finfo(x.dtype).eps ** (1 / 3) / torch.where(length > 0, length, 1)
+        ends = [manifold.retr(point, sign * t * u) for sign in (1, -1)]
+        ahead, behind = (
+            transport(manifold, y, point, gradient(manifold, y, egrad.expand_as(y))) for y in ends
+        )
+        return manifold.proju(point, gradient(manifold, point, ehess) + (ahead - behind) / (2 * t))
+
+    return apply
+
+
+def identity_of(manifold: geoopt.Manifold) -> Hashable:
+    """Equal for manifolds that are interchangeable: of one class and settings, and holding no tensors."""
+    settings = [(name, value) for name, value in vars(manifold).items() if name not in _MODULE_FIELDS]
+    held = (*manifold._buffers.values(), *manifold._parameters.values(), *manifold._modules.values())
+    if any(part is not None for part in held) or not all(
+        isinstance(v, str | int | float | None) for _, v in settings
+    ):
+        return id(manifold)
+    return type(manifold), *settings
+
+
+_MODULE_FIELDS = frozenset(vars(torch.nn.Module()))

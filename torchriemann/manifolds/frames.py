@@ -1,0 +1,80 @@
+"""Orthonormal frames: what the Stiefel and Grassmann manifolds and the rotations share."""
+
+import torch
+from torch import Tensor
+
+from .._checks import check_finite
+from ..linalg.functions import powm
+from .base import Manifold, Verdict, verdict
+
+
+def identity_like(square: Tensor) -> Tensor:
+    return torch.eye(square.shape[-1], dtype=square.dtype, device=square.device)
+
+
+def _well_conditioned(gram: Tensor) -> bool:
+    """Whether a frame may be orthonormalised through its Gram matrix, which is several times faster.
+
+    Only the CPU is asked: elsewhere the answer would mean waiting for the device.
+    """
+    if not gram.is_cpu or gram.numel() == 0 or torch._C._are_functorch_transforms_active():
+        return False
+    return float(torch.linalg.vector_norm(gram.detach() - identity_like(gram), 1, dim=-1).max()) < 0.9
+
+
+def q_factor(y: Tensor) -> Tensor:
+    """The ``Q`` of ``y = Q R`` in which ``R`` has a positive diagonal."""
+    gram = y.mT @ y
+    if _well_conditioned(gram):
+        upper = torch.linalg.cholesky_ex(gram, upper=True).L
+        return y @ torch.linalg.solve_triangular(upper, identity_like(gram), upper=True)
+    q, r = torch.linalg.qr(y)
+    return q * torch.where(r.diagonal(dim1=-2, dim2=-1) < 0, -1, 1)[..., None, :]
+
+
+def polar_factor(y: Tensor) -> Tensor:
+    """The nearest orthonormal frame, with right derivatives although its singular values repeat."""
+    gram = y.mT @ y
+    if _well_conditioned(gram):
+        return y @ powm(gram, -0.5)
+    left, _, right = torch.linalg.svd(y.detach(), full_matrices=False)
+    if not y.requires_grad:
+        return left @ right
+    return with_derivatives_of(y @ powm(gram, -0.5), left @ right)
+
+
+def with_derivatives_of(smooth: Tensor, value: Tensor) -> Tensor:
+    """``value``, differentiated as ``smooth``: a less accurate formula of the same function."""
+    return value.detach() + (smooth - smooth.detach())
+
+
+def stiefel_geodesic(x: Tensor, u: Tensor, bu: Tensor) -> Tensor:
+    """Where the geodesic from ``x`` with velocity ``u`` is at time 1 (Edelman, Arias and Smith)."""
+    x, u, bu = torch.broadcast_tensors(x, u, bu)
+    spin, speed, k = x.mT @ bu, u.mT @ bu, x.shape[-1]
+    identity = identity_like(spin).expand_as(spin)
+    generator = torch.cat([torch.cat([spin, -speed], dim=-1), torch.cat([identity, spin], dim=-1)], dim=-2)
+    return torch.cat([x, u], dim=-1) @ (torch.matrix_exp(generator)[..., :k] @ torch.matrix_exp(-spin))
+
+
+class Frames(Manifold):
+    """Points are ``n x p`` matrices with orthonormal columns. No method makes an ``n x n`` matrix."""
+
+    ndim = 2
+
+    def projx(self, x: Tensor) -> Tensor:
+        self.assert_check_point(x)
+        check_finite("x", x)
+        return polar_factor(x)
+
+    def _point_from_noise(self, noise: Tensor) -> Tensor:
+        return q_factor(noise)
+
+    def _check_shape(self, shape: tuple[int, ...], name: str) -> Verdict:
+        if len(shape) >= 2 and shape[-2] >= shape[-1]:
+            return True, None
+        return False, f"{name} must have shape (..., n, p) with n >= p, got {tuple(shape)}; transpose it"
+
+    def _check_point_on_manifold(self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5) -> Verdict:
+        identity = identity_like(x)
+        return verdict(x.mT @ x - identity, atol + rtol * identity, "its columns are not orthonormal")

@@ -1,0 +1,54 @@
+"""Subspaces, each stood for by an orthonormal basis, under the metric of principal angles.
+
+Edelman, Arias and Smith, "The Geometry of Algorithms with Orthogonality Constraints". Tangent vectors
+are horizontal: ``X'U = 0``. Methods cost O(n p^2).
+"""
+
+import torch
+from torch import Tensor
+
+from ..linalg.functions import arctan_columns, sym
+from .base import HessianMap, minus_product
+from .frames import Frames, polar_factor, stiefel_geodesic, with_derivatives_of
+
+
+class Grassmann(Frames):
+    """``p``-dimensional subspaces. A cost must not change when the basis is rotated."""
+
+    name = "Grassmann"
+
+    def tangent_dim(self, x: Tensor) -> int:
+        n, p = x.shape[-2:]
+        return (n - p) * p
+
+    def proju(self, x: Tensor, u: Tensor) -> Tensor:
+        return minus_product(u, x, x.mT @ u)
+
+    def invariant(self, x: Tensor) -> Tensor:
+        """A few columns of the projector."""
+        return x @ x[..., :16, :].mT
+
+    def hessian_map(self, x: Tensor, egrad: Tensor) -> HessianMap:
+        multiplier = sym(x.mT @ egrad)
+        return lambda ehess, u: self.proju(x, minus_product(ehess, u, multiplier))
+
+    def retr(self, x: Tensor, u: Tensor) -> Tensor:
+        """The polar factor, which does not turn the basis, so that transported vectors stay aligned."""
+        return polar_factor(x + u)
+
+    def expmap(self, x: Tensor, u: Tensor) -> Tensor:
+        return stiefel_geodesic(x, u, u)
+
+    def logmap(self, x: Tensor, y: Tensor) -> Tensor:
+        left, cosines, right = torch.linalg.svd((x.mT @ y).detach())
+        aligned = y @ (left @ right).mT
+        overlap = x.mT @ aligned
+        across = minus_product(aligned, x, overlap)
+        stretch = 1 / torch.sinc(cosines.clamp_max(1).acos() / torch.pi)  # angle over sine
+        value = across @ (left * stretch[..., None, :]) @ left.mT
+        if not value.requires_grad:
+            return value
+        # At a right angle there is no derivative; that of a slightly smaller angle stands in.
+        lift = (torch.finfo(x.dtype).eps ** 0.25 - cosines).clamp_min(0)
+        tangents = torch.linalg.solve(overlap + (left * lift[..., None, :]) @ left.mT, across, left=False)
+        return with_derivatives_of(arctan_columns(tangents), value)

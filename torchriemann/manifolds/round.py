@@ -1,0 +1,53 @@
+"""Great circles: the geodesics of the sphere, and of an ellipsoid in its own metric."""
+
+import torch
+from torch import Tensor
+
+from .base import Manifold, safe_sqrt
+
+
+def _smooth_root(square: Tensor) -> tuple[Tensor, Tensor]:
+    """Where a short series in ``square`` is exact, and a root that is safe to differentiate elsewhere."""
+    small = square < torch.finfo(square.dtype).eps ** 0.5
+    return small, torch.where(small, 1, square).sqrt()
+
+
+class Round(Manifold):
+    """Formulas that use only ``inner`` and ``proju``, with right derivatives at zero distance."""
+
+    def _require_geodesics(self, what: str) -> None:
+        """Raise where the metric is not the round one."""
+
+    def expmap(self, x: Tensor, u: Tensor) -> Tensor:
+        self._require_geodesics("expmap")
+        square = self.inner(x, u, keepdim=True)
+        small, angle = _smooth_root(square)
+        cos = torch.where(small, 1 - square / 2 + square * square / 24, angle.cos())
+        return x * cos + u * torch.where(small, 1 - square / 6, angle.sin() / angle)
+
+    def dist2(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
+        # An arccosine of x'y would lose half the digits between close points.
+        self._require_geodesics("The distance")
+        square = self.inner(x, x - y, keepdim=keepdim)
+        small, chord = _smooth_root(square)
+        angle = 2 * torch.atan2(chord, self.norm(x, x + y, keepdim=keepdim))
+        return torch.where(small, square + square * square / 12, angle * angle)
+
+    def logmap(self, x: Tensor, y: Tensor) -> Tensor:
+        """Between opposite points every direction is shortest, and one of them is returned."""
+        square = self.dist2(x, y, keepdim=True)
+        small, angle = _smooth_root(square)
+        across = self.proju(x, torch.where(angle < 2, y - x, y + x))
+        axis = torch.zeros_like(x).scatter(-1, x.abs().argmin(-1, keepdim=True), 1)
+        lost = ~small & (self.inner(x, across, keepdim=True) <= torch.finfo(x.dtype).eps ** 2 * 16)
+        across = torch.where(lost, self.proju(x, axis), across)
+        length = safe_sqrt(self.inner(x, across, keepdim=True))
+        return across * torch.where(small, 1 + square / 6, angle / torch.where(length == 0, 1, length))
+
+
+def direction_of(x: Tensor) -> Tensor:
+    """``x`` scaled so that squaring it can neither overflow nor underflow."""
+    size = x.detach().abs().amax(-1, keepdim=True)
+    if not x.is_meta and not ((size > 0) & size.isfinite()).all():
+        raise ValueError("x must be finite and non-zero to have a direction. Use manifold.random instead.")
+    return x / size

@@ -1,0 +1,171 @@
+"""The geometries of positive definite matrices, each at one point ``x``.
+
+Arguments are symmetric, and the caller symmetrises results. ``lift`` is an isometry into matrices under
+the Frobenius norm, and ``lower(u)`` is the matrix whose Frobenius product with ``v`` is ``<u, v>``.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..linalg.functions import EXP, LOG, cholesky, expm, logm, lyapunov, sqrtm, sym
+from ..linalg.spectrum import Spectrum
+from .frames import identity_like
+
+
+class _Factored:
+    def __init__(self, x: Tensor) -> None:
+        self.x = x
+
+    @cached_property
+    def factor(self) -> Tensor:
+        return cholesky(sym(self.x), "A point of SPD")
+
+    @cached_property
+    def inverse_factor(self) -> Tensor:
+        return torch.linalg.solve_triangular(self.factor, identity_like(self.x), upper=False)
+
+
+class AffineInvariant(_Factored):
+    """``<U, V> = tr(X^-1 U X^-1 V)`` (Pennec, Fillard and Ayache)."""
+
+    def lift(self, u: Tensor) -> Tensor:
+        return self.inverse_factor @ u @ self.inverse_factor.mT
+
+    def _unlift(self, a: Tensor) -> Tensor:
+        return self.factor @ a @ self.factor.mT
+
+    def lower(self, u: Tensor) -> Tensor:
+        return self.inverse_factor.mT @ self.lift(u) @ self.inverse_factor
+
+    def gradient(self, egrad: Tensor) -> Tensor:
+        return self.x @ egrad @ self.x
+
+    def hessian(self, egrad: Tensor, ehess: Tensor, u: Tensor) -> Tensor:
+        return (self.x @ ehess + u @ egrad) @ self.x
+
+    def retract(self, u: Tensor) -> Tensor:
+        """``X + U + U X^-1 U / 2``, which is positive definite for every ``U``."""
+        half = self.inverse_factor @ u
+        return self.x + u + half.mT @ half / 2
+
+    def exp(self, u: Tensor) -> Tensor:
+        return self._unlift(expm(self.lift(u)))
+
+    def lifted_log(self, y: Tensor) -> Tensor:
+        return logm(self.lift(y))
+
+    def log(self, y: Tensor) -> Tensor:
+        return self._unlift(self.lifted_log(y))
+
+    def transport(self, y: Tensor, v: Tensor) -> Tensor:
+        carrier = self.factor @ sqrtm(self.lift(y)) @ self.inverse_factor
+        return carrier @ v @ carrier.mT
+
+    def from_noise(self, noise: Tensor) -> Tensor:
+        return self._unlift(noise)
+
+    @staticmethod
+    def mean_guess(points: Tensor, weights: Tensor) -> tuple[Tensor, bool]:
+        return (weights * points).sum(0), False
+
+
+class LogEuclidean:
+    """The flat metric of ``log X`` (Arsigny, Fillard, Pennec and Ayache)."""
+
+    def __init__(self, x: Tensor) -> None:
+        self.down = Spectrum(LOG, sym(x))
+
+    @cached_property
+    def up(self) -> Spectrum:
+        return Spectrum(EXP, self.down.value, (self.down.values.log(), self.down.vectors))
+
+    def lift(self, u: Tensor) -> Tensor:
+        return self.down.derivative(u)
+
+    def lower(self, u: Tensor) -> Tensor:
+        return self.lift(self.lift(u))
+
+    def gradient(self, egrad: Tensor) -> Tensor:
+        return self.up.derivative(self.up.derivative(egrad))
+
+    def hessian(self, egrad: Tensor, ehess: Tensor, u: Tensor) -> Tensor:
+        return self.up.derivative(self.up.derivative(ehess) + self.up.second_derivative(egrad, self.lift(u)))
+
+    def exp(self, u: Tensor) -> Tensor:
+        return expm(self.down.value + self.lift(u))
+
+    retract = exp
+
+    def lifted_log(self, y: Tensor) -> Tensor:
+        return logm(y) - self.down.value
+
+    def log(self, y: Tensor) -> Tensor:
+        return self.up.derivative(self.lifted_log(y))
+
+    def transport(self, y: Tensor, v: Tensor) -> Tensor:
+        return LogEuclidean(y).up.derivative(self.lift(v))
+
+    def from_noise(self, noise: Tensor) -> Tensor:
+        return self.up.derivative(sym(noise))
+
+    @staticmethod
+    def mean_guess(points: Tensor, weights: Tensor) -> tuple[Tensor, bool]:
+        return expm((weights * logm(points)).sum(0)), True
+
+
+class BuresWasserstein(_Factored):
+    """The metric of optimal transport between Gaussians (Bhatia, Jain and Lim): the quotient of
+    factors ``F``, with ``X = F F'``, by rotations. A tangent ``U = S X + X S`` lifts to ``S F``."""
+
+    @cached_property
+    def velocity(self) -> Callable[[Tensor], Tensor]:
+        return lyapunov(sym(self.x))
+
+    def lift(self, u: Tensor) -> Tensor:
+        return self.velocity(u) @ self.factor
+
+    def lower(self, u: Tensor) -> Tensor:
+        return self.velocity(u) / 2
+
+    def gradient(self, egrad: Tensor) -> Tensor:
+        return 4 * egrad @ self.x
+
+    def hessian(self, egrad: Tensor, ehess: Tensor, u: Tensor) -> Tensor:
+        return 4 * (ehess + egrad @ self.velocity(u)) @ self.x
+
+    def exp(self, u: Tensor) -> Tensor:
+        """A geodesic reaches the singular matrices where ``I + S`` does, and is reflected there."""
+        moved = self.factor + self.lift(u)
+        return moved @ moved.mT
+
+    retract = exp
+
+    def _partner(self, y: Tensor) -> Tensor:
+        """The factor of ``y`` that is nearest to this point's. Scaling keeps the product in range."""
+        size = self.x.detach().abs().amax((-2, -1), keepdim=True)
+        return self.inverse_factor.mT @ sqrtm(self.factor.mT @ (y / size) @ self.factor / size) * size
+
+    def lifted_log(self, y: Tensor) -> Tensor:
+        return self._partner(y) - self.factor
+
+    def log(self, y: Tensor) -> Tensor:
+        return 2 * self.lifted_log(y) @ self.factor.mT
+
+    def transport(self, y: Tensor, v: Tensor) -> Tensor:
+        return 2 * self.lift(v) @ self._partner(y).mT
+
+    def from_noise(self, noise: Tensor) -> Tensor:
+        return 2 * noise @ self.factor.mT
+
+    mean_guess = staticmethod(AffineInvariant.mean_guess)
+
+
+Metric = AffineInvariant | LogEuclidean | BuresWasserstein
+METRICS: dict[str, type[Metric]] = {
+    "affine-invariant": AffineInvariant,
+    "log-euclidean": LogEuclidean,
+    "bures-wasserstein": BuresWasserstein,
+}

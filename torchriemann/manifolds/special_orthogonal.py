@@ -1,0 +1,93 @@
+"""Rotations under the ambient metric. A tangent vector is ``X W`` with ``W`` skew. Methods cost O(n^3)."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..linalg.functions import arctan_columns, sym
+from .base import Verdict, square_verdict
+from .frames import identity_like, q_factor, with_derivatives_of
+from .stiefel import Stiefel
+
+
+def _skew(A: Tensor) -> Tensor:
+    return (A - A.mT) / 2
+
+
+class SpecialOrthogonal(Stiefel):
+    """Square orthogonal matrices of determinant 1."""
+
+    name = "SpecialOrthogonal"
+
+    def projx(self, x: Tensor) -> Tensor:
+        """The nearest rotation: if the nearest frame is a reflection, its weakest direction is flipped."""
+        frame = super().projx(x)
+        flipped = torch.linalg.det(frame.detach()) < 0
+        if not flipped.any():
+            return frame
+        gram = torch.where(
+            flipped[..., None, None], x.mT @ x, torch.diag(torch.arange(x.shape[-1], device=x.device))
+        )
+        weakest = torch.linalg.eigh(gram).eigenvectors[..., :1]
+        return frame - 2 * flipped[..., None, None] * (frame @ weakest) @ weakest.mT
+
+    def _point_from_noise(self, noise: Tensor) -> Tensor:
+        frame = q_factor(noise)
+        frame[..., 0] *= torch.linalg.det(frame).sign()[..., None]
+        return frame
+
+    def proju(self, x: Tensor, u: Tensor) -> Tensor:
+        return x @ _skew(x.mT @ u)
+
+    def expmap(self, x: Tensor, u: Tensor) -> Tensor:
+        return x @ torch.matrix_exp(_skew(x.mT @ u))
+
+    def logmap(self, x: Tensor, y: Tensor) -> Tensor:
+        rotation = x.mT @ y
+        value, identity = _logarithm(rotation.detach()), identity_like(rotation)
+        if rotation.requires_grad:
+            # The Cayley transform holds the tangents of the half angles; a half turn is backed away from.
+            cosines, axes = torch.linalg.eigh(sym(rotation.detach()))
+            lift = (torch.finfo(x.dtype).eps ** 0.5 - 1 - cosines).clamp_min(0)
+            plus = rotation + identity + (axes * lift[..., None, :]) @ axes.mT
+            value = with_derivatives_of(
+                2 * arctan_columns(torch.linalg.solve(plus, rotation - identity)), value
+            )
+        return x @ _skew(value)
+
+    def _check_shape(self, shape: tuple[int, ...], name: str) -> Verdict:
+        return square_verdict(shape, name)
+
+    def _check_point_on_manifold(self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5) -> Verdict:
+        ok, reason = super()._check_point_on_manifold(x, atol=atol, rtol=rtol)
+        return (False, "its determinant is -1") if ok and (torch.linalg.det(x) < 0).any() else (ok, reason)
+
+
+def _logarithm(rotation: Tensor) -> Tensor:
+    """The skew part holds the angles' sines; it is stretched by angle over sine."""
+    cosines, axes = torch.linalg.eigh(sym(rotation))
+    stretch = 1 / torch.sinc(cosines.clamp(-1, 1).acos() / torch.pi)
+    value = _skew(rotation) @ (axes * stretch[..., None, :]) @ axes.mT
+    far = cosines[..., 0] < -0.95  # near a half turn the sines no longer tell the planes apart
+    if far.any():
+        planes = [_by_planes(matrix) for matrix in rotation[far].double().cpu().numpy()]
+        value[far] = torch.from_numpy(np.stack(planes)).to(value)
+    return value
+
+
+def _by_planes(rotation: np.ndarray) -> np.ndarray:
+    """From the real Schur form, which lists the planes of rotation."""
+    from scipy.linalg import schur
+
+    form, basis = schur(rotation)
+    angles, reversed_axes, i = np.zeros_like(form), [], 0
+    while i < len(form):
+        if i + 1 < len(form) and form[i + 1, i] != 0:
+            angles[i + 1, i] = np.arctan2(form[i + 1, i], form[i, i])
+            i += 1
+        elif form[i, i] < 0:
+            reversed_axes.append(i)
+        i += 1
+    for first, second in zip(reversed_axes[::2], reversed_axes[1::2], strict=False):
+        angles[second, first] = np.pi
+    return basis @ (angles - angles.T) @ basis.T

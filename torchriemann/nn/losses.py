@@ -1,0 +1,99 @@
+"""Differentiable CCA and LDA objectives on a batch of features.
+
+Their ridge is a share of each view's mean variance, so it follows the features' scale as they are
+learned, and keeps a batch smaller than the width well posed.
+"""
+
+import torch
+from torch import Tensor
+
+from .._checks import check_alike, check_index_dtype, check_int, check_real, check_tensor
+from .._storage import Loadable
+from ..kernels.block import working_dtype
+from ..linalg.functions import cholesky, full_precision
+from ..linalg.spectrum import NotPositiveDefinite
+
+
+def _centred(name: str, features: Tensor) -> Tensor:
+    """Centred, with a mean squared column norm of 1."""
+    check_tensor(name, features)
+    if features.ndim != 2 or len(features) < 2:
+        raise ValueError(f"{name} must be (batch, width) with at least 2 rows, got {tuple(features.shape)}.")
+    features = features.to(working_dtype(features.dtype))
+    centred = features - features.mean(0)
+    size = centred.detach().abs().max()
+    centred = centred / torch.where(size > 0, size, 1)
+    return centred * torch.where(size > 0, centred.square().sum() / centred.shape[1], 1).rsqrt()
+
+
+def _whitened(rows: Tensor, by: Tensor, reg: float) -> Tensor:
+    """``rows``, in coordinates where ``by'by + reg I`` is the identity."""
+    gram = by.mT @ by + check_real("reg", reg) * torch.eye(by.shape[1], dtype=by.dtype, device=by.device)
+    try:
+        factor = cholesky(gram, "The covariance")
+    except NotPositiveDefinite:
+        raise NotPositiveDefinite(
+            f"The batch's covariance is singular at reg={reg}, or holds NaN. Raise reg."
+        ) from None
+    return torch.linalg.solve_triangular(factor.mT, rows, upper=True, left=False)
+
+
+def _top(matrix: Tensor, n_components: int | None) -> Tensor:
+    if n_components is not None and check_int("n_components", n_components) > min(matrix.shape):
+        raise ValueError(f"n_components must be at most {min(matrix.shape)} here, got {n_components}.")
+    return torch.linalg.svdvals(matrix)[:n_components]
+
+
+def cca_loss(x: Tensor, y: Tensor, n_components: int | None = None, reg: float = 1e-3) -> Tensor:
+    """Minus the sum of the top canonical correlations between two ``(batch, width)`` views."""
+    with full_precision(x):
+        x, y = _centred("x", x), _centred("y", y)
+        check_alike("y", y, "x", x)
+        if len(x) != len(y):
+            raise ValueError(f"x has {len(x)} rows but y has {len(y)}: both need one row for each sample.")
+        return -_top(_whitened(x, x, reg).mT @ _whitened(y, y, reg), n_components).sum()
+
+
+def lda_loss(x: Tensor, labels: Tensor, n_components: int | None = None, reg: float = 1e-3) -> Tensor:
+    """``-sum(log(1 + value))`` over the top LDA eigenvalues: the logarithm of Wilks' lambda.
+
+    Unlike their plain sum, it gains little from pushing classes that are already apart further.
+    """
+    with full_precision(x):
+        x = _centred("x", x)
+        check_tensor("labels", labels, floating=False)
+        check_index_dtype("labels", labels)
+        if labels.shape != x.shape[:1]:
+            raise ValueError(
+                f"labels must have shape ({len(x)},), one for each row of x, got {tuple(labels.shape)}."
+            )
+        _, places, counts = labels.unique(return_inverse=True, return_counts=True)
+        means = x.new_zeros(len(counts), x.shape[1]).index_add(0, places, x) / counts[:, None]
+        between = _whitened(means * counts.to(x)[:, None].sqrt(), x - means[places], reg)
+        if n_components is not None:  # a batch may lack some classes
+            n_components = min(check_int("n_components", n_components), len(counts))
+        return -_top(between, n_components).square().log1p().sum()
+
+
+class _Loss(Loadable, torch.nn.Module):
+    def __init__(self, n_components: int | None = None, reg: float = 1e-3) -> None:
+        super().__init__()
+        self.n_components = None if n_components is None else check_int("n_components", n_components)
+        self.reg = check_real("reg", reg)
+
+    def extra_repr(self) -> str:
+        return f"n_components={self.n_components}, reg={self.reg}"
+
+
+class CCALoss(_Loss):
+    """:func:`cca_loss` as a module."""
+
+    def forward(self, x: Tensor, y: Tensor) -> Tensor:
+        return cca_loss(x, y, self.n_components, self.reg)
+
+
+class LDALoss(_Loss):
+    """:func:`lda_loss` as a module."""
+
+    def forward(self, x: Tensor, labels: Tensor) -> Tensor:
+        return lda_loss(x, labels, self.n_components, self.reg)
