@@ -99,3 +99,36 @@ def test_layers_and_losses():
         return tr.nn.cca_loss(features, x[:, 0]) + tr.nn.lda_loss(features, labels)
 
     same_under_meta(run)
+
+
+@pytest.mark.parametrize("kind", ["haar", "gaussian", "coordinate", "khatri-rao"])
+def test_nystrom_and_pga(kind):
+    manifold, points = draw("log-euclidean", torch.float64, (9,))
+
+    def run():
+        x = tr.ManifoldParameter(points[0].clone(), manifold)
+        N = tr.tangent.nystrom(tr.tangent.covariance(x, points), "auto", kind)
+        for optimizer in (tr.optim.NystromSGD([x]), tr.optim.TrustRegion([x], "nystrom", 2)):
+            for _ in range(4):
+                optimizer.step(lambda: manifold.dist2(x, points).square().sum())
+        scores = [
+            tr.PGA(2, m, solver=s).fit_transform(points)
+            for m in (manifold, tr.SPD())
+            for s in ("exact", "nystrom")
+        ]
+        return (
+            N.pinv(x).sum() + N.subspace_solve(x).sum() + sum(scores) + tr.hotelling(*scores[::3]).statistic
+        )
+
+    same_under_meta(run)
+
+
+@pytest.mark.parametrize("width", [3, 20])
+def test_sampled_manifolds(width):
+    points = tr.Sphere().projx(randn(1500, 3)) @ torch.linalg.qr(randn(width, 3)).Q.T
+
+    def run():
+        manifold = tr.SampledManifold(points, values=points[:, 0])
+        return tr.minimize(manifold.cost, tr.ManifoldParameter(manifold.random(width)), tol=1e-3).x
+
+    same_under_meta(run)

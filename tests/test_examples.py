@@ -31,3 +31,8 @@ def test_spd_network(folder):
 def test_matrix_completion(folder):
     baseline, completed = example("matrix_completion")(folder, tol=0.3)
     assert completed < baseline
+
+
+def test_bunny_descent(folder, tmp_path):
+    distance, nearest = example("bunny_descent")(folder, tmp_path / "path.png")
+    assert distance == pytest.approx(nearest, rel=0.01) and (tmp_path / "path.png").stat().st_size

@@ -15,6 +15,7 @@ from .manifolds import (
     Grassmann,
     Manifold,
     ManifoldParameter,
+    SampledManifold,
     SpecialOrthogonal,
     Sphere,
     Stiefel,
@@ -23,11 +24,12 @@ from .optim import Result, Status, minimize
 from .tangent import check_gradient, check_hessian, check_manifold
 
 if TYPE_CHECKING:
-    from .estimators import CCA, LDA, ConvergenceWarning
+    from .estimators import CCA, LDA, PGA, ConvergenceWarning, hotelling
 
 __all__ = [
     "CCA",
     "LDA",
+    "PGA",
     "SPD",
     "ConvergenceWarning",
     "Ellipsoid",
@@ -38,6 +40,7 @@ __all__ = [
     "Manifold",
     "ManifoldParameter",
     "Result",
+    "SampledManifold",
     "SpecialOrthogonal",
     "Sphere",
     "Status",
@@ -46,6 +49,7 @@ __all__ = [
     "check_gradient",
     "check_hessian",
     "check_manifold",
+    "hotelling",
     "kernels",
     "linalg",
     "manifolds",

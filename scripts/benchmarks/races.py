@@ -20,19 +20,25 @@ class Reached(Exception):
     pass
 
 
-def ours(cost, x0, method, reached, limit, **options):
+def ours(cost, x0, method, reached, limit, tol=0, **options):
     """Seconds until ``reached(result)``, or infinity if ``limit`` seconds do not suffice."""
     start = time.perf_counter()
     with warnings.catch_warnings(action="ignore", category=tr.ConvergenceWarning):
         result = tr.minimize(
-            cost, x0, method, 0, 10**6, lambda r: reached(r) or time.perf_counter() - start > limit, **options
+            cost,
+            x0,
+            method,
+            tol,
+            10**6,
+            lambda r: reached(r) or time.perf_counter() - start > limit,
+            **options,
         )
     return time.perf_counter() - start if reached(result) else np.inf
 
 
 def theirs(manifold, cost, gradient, hessian, x0, solver, goal, limit, riemannian=False):
-    """Seconds until pymanopt, with hand-written NumPy derivatives, first sees a cost of ``goal``."""
-    wrap = pymanopt.function.numpy(manifold)
+    """Seconds until pymanopt first sees a cost of ``goal``. Without a ``gradient``, the cost is in torch."""
+    wrap = (pymanopt.function.numpy if gradient else pymanopt.function.pytorch)(manifold)
 
     @functools.wraps(cost)
     def watched(*x):
@@ -42,7 +48,10 @@ def theirs(manifold, cost, gradient, hessian, x0, solver, goal, limit, riemannia
         return value
 
     kind = "riemannian" if riemannian else "euclidean"
-    derivatives = {f"{kind}_gradient": wrap(gradient), f"{kind}_hessian": hessian and wrap(hessian)}
+    derivatives = {
+        f"{kind}_gradient": gradient and wrap(gradient),
+        f"{kind}_hessian": hessian and wrap(hessian),
+    }
     problem = pymanopt.Problem(manifold, wrap(watched), **derivatives)
     optimizer = THEIRS[solver](
         max_time=limit,

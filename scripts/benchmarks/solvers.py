@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+import problems
 import pymanopt.manifolds
 import torch
 
@@ -14,35 +15,37 @@ from .harness import speedup, table
 METHODS = ("trust-region", "cg", "lbfgs", "gd")
 
 
-def race(work, target, cost, x0, peer, gap, best=None, rounds=7):
-    """``peer`` holds the arguments of :func:`races.theirs` up to the solver."""
+def race(work, target, cost, x0, peer, gap, best=None, rounds=7, their_cost=None):
+    """``peer`` holds the arguments of :func:`races.theirs` up to the solver, and ``riemannian``."""
     best = tr.minimize(cost, x0).value if best is None else best
     goal = best + gap * abs(best or float(cost(x0.detach())))
     mine = {m: partial(races.ours, cost, x0, m, lambda r: r.value <= goal) for m in METHODS}
-    *arguments, riemannian = peer
-    solvers = [name for name in races.THEIRS if name != "TrustRegions" or arguments[3]]
-    others = {
-        f"pymanopt {s}": partial(races.theirs, *arguments, s, goal, riemannian=riemannian) for s in solvers
-    }
-    mine, others = races.fastest(mine, rounds, 60), races.fastest(others, rounds, 60)
-    winner = min(mine, key=mine.get)
-    speedup(work, mine | others, others, target, winner, note=f", `{winner}`")
+    mine = races.fastest(mine, rounds, 60)
+    winner, (*by_hand, riemannian) = min(mine, key=mine.get), peer
+    solvers = [name for name in races.THEIRS if name != "TrustRegions" or by_hand[3]]
+    variants = {"NumPy derivatives by hand": partial(races.theirs, *by_hand, riemannian=riemannian)}
+    if rounds > 2:
+        variants["torch autograd"] = partial(
+            races.theirs, by_hand[0], their_cost or cost, None, None, by_hand[4]
+        )
+    for variant, run_one in variants.items():
+        others = races.fastest({f"{s}, {variant}": partial(run_one, s, goal) for s in solvers}, rounds, 60)
+        speedup(work, mine | others, others, target, winner, note=f", `{winner}`")
 
 
 def eigenspace():
-    a, manifold = 1 + 19 * torch.rand(20_000, 1).double(), tr.Grassmann()
-    x0, d = tr.ManifoldParameter(manifold.random(20_000, 20, dtype=a.dtype)), -2 * a.numpy()
+    cost, x0, best = problems.eigenspace(20_000, 20)
+    d = -2 * cost.diagonal.numpy()
     peer = (
         pymanopt.manifolds.Grassmann(20_000, 20),
         lambda x: np.vdot(x, d * x) / 2,
         lambda x: d * x,
         lambda x, u: d * u,
     )
-    best = -float(a[:, 0].topk(20).values.sum())
     race(
         "top-20 eigenspace of a 20,000 diagonal, gap 1e-5",
         3,
-        lambda x: -(a.T @ x.square()).sum(),
+        cost,
         x0,
         (*peer, x0.detach().numpy(), False),
         1e-5,
@@ -136,11 +139,12 @@ def completion():
         (*peer, None, (u[:, :r], s[:r], vt[:r]), False),
         1e-12,
         0.0,
+        their_cost=lambda u, s, vt: (weights * (u * s @ vt) - observed).square().sum(),
     )
 
 
 def run(arguments):
-    table("Time to the same accuracy, against pymanopt with hand-written derivatives")
+    table("Time to the same accuracy, against pymanopt's best solver")
     for problem in (spd_mean, procrustes, completion, eigenspace):
         torch.manual_seed(0)
         problem()

@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from support import close, randn
 
-from torchriemann.kernels import dispatch
+from torchriemann.kernels import dispatch, tall
 from torchriemann.kernels.block import Block
 
 LAYOUTS = ["rows", "columns", "strided", "csr32", "csr64", "rare", "float32", "uint8", "int16", "int64"]
@@ -94,3 +94,17 @@ def test_results_do_not_depend_on_the_thread_count(backend, layout):
     finally:
         torch.set_num_threads(threads)
     assert torch.equal(*results)
+
+
+@pytest.mark.parametrize("shape", [(1031, 16), (20_003, 21), (1100, 47)])
+@pytest.mark.parametrize(("dtype", "tol"), [(torch.float64, 1e-13), (torch.float32, 1e-5)])
+def test_tall_products(backend, shape, dtype, tol):
+    x, u, small = (
+        randn(*shape, dtype=dtype),
+        randn(*shape[::-1], dtype=dtype).T,
+        randn(shape[1], shape[1], dtype=dtype),
+    )
+    close(tall.overlap(x, u), x.T @ u, tol)
+    close(tall.times(x, small), x @ small, tol)
+    close(tall.minus_product(u, x, small), u - x @ small, tol)
+    assert tall.times(x, small.requires_grad_()).requires_grad

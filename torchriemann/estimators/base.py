@@ -89,7 +89,7 @@ class PencilEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
                 "Raise max_iter, sketch_size or reg, or use solver='auto' and preconditioner='auto'.",
                 stacklevel=3,
             )
-        signs = _signs(solution.vectors[0] * cov.diagonal[0].sqrt()[:, None])
+        signs = fixed_signs(solution.vectors[0] * cov.diagonal[0].sqrt()[:, None])
         run = {"solver_": solver, "n_iter_": IterationCount(solution.iterations), "history_": monitor.history}
         run |= {"n_passes_": round(cov.source.passes), "converged_": solution.converged}
         return solution.values, [x * signs for x in solution.vectors], run
@@ -145,7 +145,7 @@ def as_tensor(value: Any, like: Tensor) -> Tensor:
     return value.to(like) if isinstance(value, Tensor) else torch.tensor(value, device="cpu").to(like)
 
 
-def _signs(standardised: Tensor) -> Tensor:
+def fixed_signs(standardised: Tensor) -> Tensor:
     """Makes the largest standardised weight positive; among near ties, the first."""
     size = standardised.abs()
     first = (size >= 0.999 * size.amax(0)).int().argmax(0, keepdim=True)

@@ -8,10 +8,11 @@ from torch import Tensor
 
 from .._checks import check_finite, check_int, check_tensor
 from .._storage import Loadable
+from .derived import Derived
 from .functions import is_positive_definite
 
 
-class Operator(Loadable, torch.nn.Module):
+class Operator(Loadable, Derived):
     """A symmetric positive definite ``size x size`` matrix ``A``, known by what it does.
 
     Methods take ``(size,)`` or ``(..., size, k)``, follow their argument's dtype and device, and are
@@ -22,7 +23,6 @@ class Operator(Loadable, torch.nn.Module):
     def __init__(self, size: int) -> None:
         super().__init__()
         self.size = size
-        self._cache: dict[Any, Any] = {}
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -96,24 +96,12 @@ class Operator(Loadable, torch.nn.Module):
         moved = V.movedim(-2, 0)
         return function(moved.flatten(1)).reshape(moved.shape).movedim(0, -2)
 
-    def _derived(self, name: str, like: Tensor, build: Callable[[], Any]) -> Any:
-        """``build()``, kept until a buffer changes or another dtype or device is asked for."""
-        buffers = [b for b in self._buffers.values() if b is not None]
-        key = (like.dtype, like.device, [(id(b), 0 if b.is_inference() else b._version) for b in buffers])
-        if name not in self._cache or self._cache[name][0] != key:
-            with torch.inference_mode(False), torch.no_grad():
-                self._cache[name] = key, build(), buffers  # holding the buffers keeps their ids unique
-        return self._cache[name][1]
-
     def _own(self, name: str, like: Tensor) -> Tensor:
         """The buffer ``name`` in the dtype and on the device of ``like``."""
         buffer = self.get_buffer(name)
         if buffer.dtype == like.dtype and buffer.device == like.device:
             return buffer
         return self._derived(name, like, lambda: buffer.to(like.device, like.dtype))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_cache": {}}
 
     def extra_repr(self) -> str:
         return f"size={self.size}"

@@ -8,6 +8,7 @@ from .generalized_stiefel import GeneralizedStiefel
 from .grassmann import Grassmann
 from .mean import frechet_mean
 from .parameter import ManifoldParameter
+from .sampled import Projection, SampledManifold
 from .spd import SPD
 from .special_orthogonal import SpecialOrthogonal
 from .sphere import Sphere
@@ -22,6 +23,8 @@ __all__ = [
     "Grassmann",
     "Manifold",
     "ManifoldParameter",
+    "Projection",
+    "SampledManifold",
     "SpecialOrthogonal",
     "Sphere",
     "Stiefel",

@@ -39,7 +39,8 @@ def lowering(manifold: geoopt.Manifold, x: Tensor) -> Callable[[Tensor], Tensor]
     @torch.enable_grad()
     def lower(u: Tensor) -> Tensor:
         v = torch.zeros_like(u, requires_grad=True)
-        return torch.autograd.grad(manifold.inner(x.expand_as(u), u.detach(), v).sum(), v)[0]
+        # Without keepdim, geoopt's stereographic models broadcast a batch against itself.
+        return torch.autograd.grad(manifold.inner(x.expand_as(u), u.detach(), v, keepdim=True).sum(), v)[0]
 
     return lower
 

@@ -63,6 +63,14 @@ class Manifold(Loadable, geoopt.Manifold):
         """For each point, the largest multiple of ``u`` that ``retr`` can be trusted with; None if any."""
         return None
 
+    def try_retr(self, x: Tensor, u: Tensor) -> Tensor:
+        """``retr`` for a line search: it raises ``LinAlgError`` rather than shorten a step."""
+        return self.retr(x, u)
+
+    def cost_error(self, x: Tensor, egrad: Tensor) -> Tensor | float:
+        """How far a cost with this gradient may be off, if the manifold itself is approximate."""
+        return 0.0
+
     def invariant(self, x: Tensor) -> Tensor:
         """What a cost may depend on: the same for all tensors that stand for one point."""
         return x
@@ -146,13 +154,6 @@ def dot(u: Tensor, v: Tensor) -> Tensor:
     if u.ndim == v.ndim == 1:
         return torch.dot(u, v)[None]
     return (u * v).sum(-1, keepdim=True)
-
-
-def minus_product(u: Tensor, x: Tensor, coefficients: Tensor) -> Tensor:
-    """``u - x @ coefficients``, in one sweep where nothing is batched."""
-    if u.ndim == x.ndim == coefficients.ndim == 2:
-        return torch.addmm(u, x, coefficients, alpha=-1)
-    return u - x @ coefficients
 
 
 def keep_dims(value: Tensor, ndim: int, keepdim: bool) -> Tensor:

@@ -14,8 +14,9 @@ from torch import Tensor
 
 from .._checks import check_finite, check_int, check_tensor
 from ..kernels import sampled_entries
+from ..kernels.tall import minus_product
 from ..linalg.functions import cholesky, is_positive_definite, sym
-from .base import HessianMap, Manifold, Verdict, minus_product
+from .base import HessianMap, Manifold, Verdict
 from .frames import identity_like
 
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_finite
+from ..kernels.tall import overlap, times
 from ..linalg.functions import powm
 from .base import Manifold, Verdict, verdict
 
@@ -24,19 +25,19 @@ def _well_conditioned(gram: Tensor) -> bool:
 
 def q_factor(y: Tensor) -> Tensor:
     """The ``Q`` of ``y = Q R`` in which ``R`` has a positive diagonal."""
-    gram = y.mT @ y
+    gram = overlap(y, y)
     if _well_conditioned(gram):
         upper = torch.linalg.cholesky_ex(gram, upper=True).L
-        return y @ torch.linalg.solve_triangular(upper, identity_like(gram), upper=True)
+        return times(y, torch.linalg.solve_triangular(upper, identity_like(gram), upper=True))
     q, r = torch.linalg.qr(y)
     return q * torch.where(r.diagonal(dim1=-2, dim2=-1) < 0, -1, 1)[..., None, :]
 
 
 def polar_factor(y: Tensor) -> Tensor:
     """The nearest orthonormal frame, with right derivatives although its singular values repeat."""
-    gram = y.mT @ y
+    gram = overlap(y, y)
     if _well_conditioned(gram):
-        return y @ powm(gram, -0.5)
+        return times(y, powm(gram, -0.5))
     left, _, right = torch.linalg.svd(y.detach(), full_matrices=False)
     if not y.requires_grad:
         return left @ right

@@ -7,8 +7,9 @@ are horizontal: ``X'U = 0``. Methods cost O(n p^2).
 import torch
 from torch import Tensor
 
+from ..kernels.tall import minus_product, overlap
 from ..linalg.functions import arctan_columns, sym
-from .base import HessianMap, minus_product
+from .base import HessianMap
 from .frames import Frames, polar_factor, stiefel_geodesic, with_derivatives_of
 
 
@@ -22,14 +23,14 @@ class Grassmann(Frames):
         return (n - p) * p
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
-        return minus_product(u, x, x.mT @ u)
+        return minus_product(u, x, overlap(x, u))
 
     def invariant(self, x: Tensor) -> Tensor:
         """A few columns of the projector."""
         return x @ x[..., :16, :].mT
 
     def hessian_map(self, x: Tensor, egrad: Tensor) -> HessianMap:
-        multiplier = sym(x.mT @ egrad)
+        multiplier = sym(overlap(x, egrad))
         return lambda ehess, u: self.proju(x, minus_product(ehess, u, multiplier))
 
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
@@ -42,13 +43,13 @@ class Grassmann(Frames):
     def logmap(self, x: Tensor, y: Tensor) -> Tensor:
         left, cosines, right = torch.linalg.svd((x.mT @ y).detach())
         aligned = y @ (left @ right).mT
-        overlap = x.mT @ aligned
-        across = minus_product(aligned, x, overlap)
+        cosine = x.mT @ aligned
+        across = minus_product(aligned, x, cosine)
         stretch = 1 / torch.sinc(cosines.clamp_max(1).acos() / torch.pi)  # angle over sine
         value = across @ (left * stretch[..., None, :]) @ left.mT
         if not value.requires_grad:
             return value
         # At a right angle there is no derivative; that of a slightly smaller angle stands in.
         lift = (torch.finfo(x.dtype).eps ** 0.25 - cosines).clamp_min(0)
-        tangents = torch.linalg.solve(overlap + (left * lift[..., None, :]) @ left.mT, across, left=False)
+        tangents = torch.linalg.solve(cosine + (left * lift[..., None, :]) @ left.mT, across, left=False)
         return with_derivatives_of(arctan_columns(tangents), value)

@@ -16,15 +16,15 @@ def _iterate(
     for _ in range(limit):
         logs = manifold.logmap(x, points)
         step = torch.tensordot(weights, logs, 1)
-        square = float(manifold.inner(x, step, step).sum())
-        spread = float(torch.tensordot(weights, manifold.inner(x, logs, logs), 1).sum())
+        square = float(manifold.inner(x, step, step, keepdim=True).sum())
+        spread = float(torch.tensordot(weights, manifold.inner(x, logs, logs, keepdim=True), 1).sum())
         if square <= tol * tol * spread or step.norm() <= 4 * eps * x.norm():
             return x
         if last is not None:
             if square >= last[2] and (square <= eps * spread or step.norm() <= eps**0.5 * x.norm()):
                 return x  # only rounding is left
             moved = manifold.transp(last[0], x, last[1])
-            fall = last[2] - float(manifold.inner(x, moved, step).sum())
+            fall = last[2] - float(manifold.inner(x, moved, step, keepdim=True).sum())
             length = min(length * last[2] / fall, 4.0) if fall > 0 else 1.0
         last, x = (x, step, square), manifold.expmap(x, length * step)
     warn_unconverged(f"The Fréchet mean did not converge in {limit} iterations. Raise max_iter or tol.", 4)

@@ -5,12 +5,11 @@ import math
 from collections.abc import Callable, Sequence
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
-from .. import _random
 from .._checks import check_tensor
 from . import adapters
-from .base import ambient
+from .base import Manifold, ambient
 from .parameter import manifold_of
 
 Point = list[Tensor]
@@ -83,6 +82,16 @@ class Product:
     def retr(self, x: Point, u: Tensor) -> Point:
         return [m.retr(*rest) for m, *rest in zip(self.manifolds, x, self.split(u), strict=True)]
 
+    def try_retr(self, x: Point, u: Tensor) -> Point:
+        return [
+            getattr(m, "try_retr", m.retr)(*rest)
+            for m, *rest in zip(self.manifolds, x, self.split(u), strict=True)
+        ]
+
+    def cost_error(self, x: Point, egrad: Tensor) -> float:
+        parts = zip(self.manifolds, x, self.split(egrad), strict=True)
+        return sum(float(m.cost_error(*rest)) for m, *rest in parts if isinstance(m, Manifold))
+
     def transp(self, x: Point, y: Point, v: Tensor) -> Tensor:
         return self._each(adapters.transport, x, y, self.split(v))
 
@@ -93,10 +102,6 @@ class Product:
 
     def from_noise(self, x: Point, noise: Tensor) -> Tensor:
         return self._each(adapters.tangent_from_noise, x, self.split(noise))
-
-    def random_tangents(self, x: Point, batch: tuple[int, ...], generator: Generator | None) -> Tensor:
-        like = torch.empty(0, dtype=self.dtype, device=self.device)
-        return self.from_noise(x, _random.normal((*batch, self.size), like, generator))
 
     def step_limit(self, x: Point, u: Tensor) -> float:
         """The largest multiple of ``u`` that every factor's retraction can be trusted with."""

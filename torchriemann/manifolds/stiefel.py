@@ -6,8 +6,9 @@ Edelman, Arias and Smith, "The Geometry of Algorithms with Orthogonality Constra
 from torch import Tensor
 
 from .._checks import check_choice
+from ..kernels.tall import minus_product, overlap
 from ..linalg.functions import sym
-from .base import HessianMap, minus_product
+from .base import HessianMap
 from .frames import Frames, polar_factor, q_factor, stiefel_geodesic
 
 
@@ -26,10 +27,10 @@ class Stiefel(Frames):
         return n * p - p * (p + 1) // 2
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
-        return minus_product(u, x, sym(x.mT @ u))
+        return minus_product(u, x, sym(overlap(x, u)))
 
     def hessian_map(self, x: Tensor, egrad: Tensor) -> HessianMap:
-        multiplier = sym(x.mT @ egrad)
+        multiplier = sym(overlap(x, egrad))
         return lambda ehess, u: self.proju(x, minus_product(ehess, u, multiplier))
 
     def retr(self, x: Tensor, u: Tensor) -> Tensor:

@@ -11,12 +11,16 @@ from torch import Tensor
 from .._checks import check_choice, check_int, check_real, warn_unconverged
 from .._progress import progress_bar
 from ..manifolds.parameter import unchecked
-from ..tangent.objective import Evaluation, FunctionObjective, as_parameters
+from ..tangent.objective import Evaluation, FunctionObjective
+from ..tangent.space import as_parameters
 from .conjugate_gradient import ConjugateGradient
+from .cubic_newton import CubicNewton
 from .gradient_descent import GradientDescent
 from .lbfgs import LBFGS
+from .nystrom_cubic import NystromCubicNewton
 from .result import Result, Status
 from .solver import Solver
+from .subspace_descent import SubspaceDescent
 from .trust_region import TrustRegion
 
 METHODS: dict[str, Callable[..., Solver]] = {
@@ -24,6 +28,9 @@ METHODS: dict[str, Callable[..., Solver]] = {
     "cg": ConjugateGradient,
     "lbfgs": LBFGS,
     "trust-region": TrustRegion,
+    "cubic": CubicNewton,
+    "nystrom-cubic": NystromCubicNewton,
+    "subspace": SubspaceDescent,
 }
 PATIENCE = 10
 
@@ -109,7 +116,10 @@ def run(
 
     with progress_bar(verbose, method) as report:
         while True:
-            status = stopping.judge(current, solver.stalled)
+            status, lower = stopping.judge(current, solver.stalled), None
+            if status is not Status.RUNNING and (solver.leaves_saddles or not history):
+                lower = solver.leave_saddle(current)
+                status = status if lower is None else Status.RUNNING
             row = {"iteration": len(history), "value": sign * current.value, "grad_norm": current.grad_norm}
             row |= {"n_evaluations": objective.n_evaluations, "n_hvp": objective.n_hvp}
             history.append(row | {"time": time.perf_counter() - began})
@@ -121,7 +131,9 @@ def run(
                 status = Status.MAX_ITER
             if status is not Status.RUNNING:
                 return result(status)
-            current = solver.advance(current, stopping.tol)
+            if lower is not None:
+                stopping = _Stopping(lower, tol)
+            current = lower or solver.advance(current, stopping.tol)
 
 
 class _Stopping:

@@ -1,11 +1,15 @@
 """Riemannian steepest descent."""
 
+import math
 from typing import Any
+
+from torch import Tensor
 
 from .._checks import check_real
 from ..tangent.objective import Evaluation
 from .line_search import first_length, line_search
-from .solver import Params, Solver, State, try_step
+from .solver import Params, Solver, State
+from .trials import try_step
 
 
 class GradientDescent(Solver):
@@ -42,15 +46,9 @@ class GradientDescent(Solver):
     def _iterate(self, current: Evaluation, state: State, tol: float) -> Evaluation:
         if self.options["lr"] is not None:
             return self._fixed_step(current)
-        direction, square = -current.grad, current.grad_norm**2
-        length = state.pop("length", None) or first_length(current, direction)
-        step = line_search(current, direction, -square, length, None, state["peak"])
-        if step is None:
-            state["stalled"] = True
-            return current
-        rise = square + step.slope
-        state["length"] = step.length * (min(square / rise, 1e3) if rise > 0 else 4)
-        return step.end
+        reached = descend(current, -current.grad, -(current.grad_norm**2), state)
+        state["stalled"] = reached is None
+        return reached or current
 
     def _fixed_step(self, current: Evaluation) -> Evaluation:
         product, parts = current.product, current.product.split(current.grad)
@@ -59,9 +57,25 @@ class GradientDescent(Solver):
                 parts[i] = parts[i] + decay * product.manifolds[i].proju(current.x[i], current.x[i])
             parts[i] = -float(lr) * parts[i]
         step = product.join(parts)
-        trial = try_step(current, step * min(1.0, product.step_limit(current.x, step)))
+        limit = product.step_limit(current.x, step)
+        # A manifold that limits steps may also refuse them, and then a shorter one is tried.
+        trials = (
+            try_step(current, step * min(1.0, limit) / 2**i) for i in range(1 if limit == math.inf else 30)
+        )
+        trial = next(filter(None, trials), None)
         if trial is None:
             raise ValueError(
                 "The step reaches a NaN or infinite cost, and is not taken. Lower lr, or leave it None."
             )
         return trial
+
+
+def descend(current: Evaluation, direction: Tensor, slope: float, state: State) -> Evaluation | None:
+    """Backtrack from the length that would have been exact along the last direction."""
+    length = state.pop("length", None) or first_length(current, direction)
+    step = line_search(current, direction, slope, length, None, state["peak"])
+    if step is None:
+        return None
+    rise = step.slope - slope
+    state["length"] = step.length * (min(-slope / rise, 1e3) if rise > 0 else 4)
+    return step.end

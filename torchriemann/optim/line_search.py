@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..tangent.objective import Evaluation
-from .solver import change_in_cost, is_negligible, try_step
+from .trials import change_in_cost, is_negligible, try_step
 
 SUFFICIENT_DECREASE = 1e-4
 MAX_TRIALS = 50
@@ -29,7 +29,7 @@ class _Sample(NamedTuple):
 
 def first_length(current: Evaluation, direction: Tensor) -> float:
     """A first trial that knows no units: it moves the point by a tenth of its size."""
-    return 0.1 * (float(current.flat.norm()) or 1.0) / float(direction.norm())
+    return current.reach(direction) / 10
 
 
 def line_search(

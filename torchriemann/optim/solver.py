@@ -1,6 +1,5 @@
 """The base of the optimizers that evaluate the cost themselves."""
 
-import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -9,8 +8,8 @@ from torch import Tensor
 
 from .._checks import check_real
 from ..linalg.functions import full_precision
-from ..manifolds.product import Point
 from ..tangent.objective import ClosureObjective, Evaluation, Objective
+from .saddles import escape
 
 Params = Iterable[Tensor] | Iterable[dict[str, Any]]
 State = dict[str, Any]
@@ -29,6 +28,7 @@ class Solver(torch.optim.Optimizer):
     """
 
     second_order = False
+    leaves_saddles = False  # whether a small gradient is checked for negative curvature
     per_group: tuple[str, ...] = ("weight_decay",)
 
     def __init__(self, params: Params, options: dict[str, Any], weight_decay: float, maximize: bool) -> None:
@@ -85,22 +85,41 @@ class Solver(torch.optim.Optimizer):
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
         """Take one iteration, and return the loss from before it."""
-        if closure is None:
-            raise TypeError(f"{type(self).__name__}.step needs a closure that returns the loss.")
         parameters = [p for group in self.param_groups for p in group["params"] if p.requires_grad]
         if not parameters:
             raise ValueError("No parameter requires a gradient. Call requires_grad_() on those to optimize.")
-        objective = ClosureObjective(_with_callers_autocast(closure, parameters[0].device.type), parameters)
+        objective = self._objective(closure, parameters)
         self.prepare(objective)
-        end = objective.start
+        end, stored = objective.start, dict(self.state)
         try:
             with full_precision(parameters[0]):
                 current = objective.evaluate(end, self.second_order)
                 current.require_finite()
-                end = self.advance(current).x
+                reached = self.advance(current)
+                end = ((self.stalled and self.leave_saddle(current)) or reached).x
+        except BaseException:
+            self.state.clear()
+            self.state.update(stored)
+            raise
         finally:
             objective.load(end)
         return current.loss
+
+    def _objective(self, closure: Callable[[], Any] | None, parameters: list[Tensor]) -> ClosureObjective:
+        if closure is None:
+            raise TypeError(f"{type(self).__name__}.step needs a closure that returns the loss.")
+        return ClosureObjective(_with_callers_autocast(closure, parameters[0].device.type), parameters)
+
+    def _may_escape(self) -> bool:
+        return self.second_order
+
+    @torch.no_grad()
+    def leave_saddle(self, current: Evaluation) -> Evaluation | None:
+        """A lower point, if this one is a saddle and the method has the Hessian to tell. It starts afresh there."""
+        lower = escape(current) if self._may_escape() else None
+        if lower is not None:
+            self.state["solver"] = {"size": current.product.size, "step": self._stored.get("step", 0)}  # type: ignore[index]
+        return lower
 
     @torch.no_grad()
     def advance(self, current: Evaluation, tol: float = 0.0) -> Evaluation:
@@ -130,54 +149,8 @@ def _with_callers_autocast(closure: Callable[[], Any], kind: str) -> Callable[[]
     return torch.autocast(kind, torch.get_autocast_dtype(kind), cache_enabled=False)(closure)
 
 
-def try_step(current: Evaluation, step: Tensor, second_order: bool = False) -> Evaluation | None:
-    """The cost after ``step``, or None where the point or the cost is not finite."""
-    try:
-        y: Point = current.product.retr(current.x, step)
-        if not all(math.isfinite(part.sum()) for part in y):
-            return None
-        trial = current.objective.evaluate(y, second_order)
-    except torch.linalg.LinAlgError:  # a long step can leave the domain of a factorization
-        return None
-    return trial if trial.finite else None
-
-
-def change_in_cost(
-    current: Evaluation, trial: Evaluation, peak: float, by_slopes: Callable[[], float]
-) -> float:
-    """``trial.value - current.value``, or ``by_slopes()`` where that difference is only rounding.
-
-    Values stop telling points apart when the gradient is near ``sqrt(eps)``; slopes go on to ``eps``.
-    A cost that cancels to zero keeps the rounding of its terms, for which ``peak`` stands in.
-    """
-    change, eps = trial.value - current.value, current.product.eps
-    noise = 4 * eps**0.85  # 5e-6 in float32, 2e-13 in float64
-    if abs(change) <= noise * abs(current.value):
-        return by_slopes()
-    if abs(change) > max(noise * peak, eps**0.5 * abs(current.value)):
-        return change
-    if (trial.flat - current.flat).norm() <= 4 * noise**0.5 * current.flat.norm():
-        return by_slopes()
-    return by_slopes() if abs(change) <= noise * float((current.egrad * current.flat).abs().sum()) else change
-
-
-def is_negligible(current: Evaluation, step: Tensor) -> bool:
-    """Whether ``step`` is below the rounding of every parameter."""
-    pairs = zip(current.product.split(step), current.x, strict=True)
-    return all(u.norm() <= current.product.eps / 4 * x.norm() for u, x in pairs)
-
-
-def achieved_ratio(
-    current: Evaluation, step: Tensor, promised: float, peak: float
-) -> tuple[Evaluation, float]:
-    """Where ``step`` ends, and the share of the ``promised`` decrease that it brings."""
-    trial = try_step(current, step, second_order=True)
-    if trial is None or not promised > 0:
-        return current, -math.inf
-    product = current.product
-
-    def by_slopes() -> float:
-        moved = product.transp(current.x, trial.x, step)
-        return (current.inner(current.grad, step) + trial.inner(trial.grad, moved)) / 2
-
-    return trial, -change_in_cost(current, trial, peak, by_slopes) / promised
+def inner_goal(current: Evaluation, state: State, kappa: float, theta: float, tol: float) -> float:
+    """The residual at which an inner solve may stop: superlinear, but not below what is needed."""
+    progress = min(current.grad_norm / (state["first_grad_norm"] or current.grad_norm), 1.0)
+    forcing = max(min(kappa, progress**theta), current.product.eps**0.5)
+    return max(forcing * current.grad_norm, min(tol, current.grad_norm) / 2)

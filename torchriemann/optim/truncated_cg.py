@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..tangent.lanczos import require_finite_curvature
 from ..tangent.objective import Evaluation
 
 
@@ -19,6 +20,7 @@ class ModelStep(NamedTuple):
     radius: float
     on_boundary: bool
     products: int
+    reduction: float = 1.0  # of the residual
 
 
 def truncated_cg(
@@ -54,11 +56,7 @@ def truncated_cg(
         image = at.hessian(direction)
         curvature = at.inner(direction, image)
         count += 1
-        if not math.isfinite(curvature):
-            raise ValueError(
-                "The cost's Hessian is NaN or infinite at the current parameters, which are left as they "
-                "were. Smooth the cost there, or use a first-order method."
-            )
+        require_finite_curvature(curvature)
         if radius is None:
             radius = _first_radius(at, direction, energy, curvature)
         alpha = energy / curvature if curvature > 0 else math.inf
@@ -74,7 +72,15 @@ def truncated_cg(
         step_square += alpha * (2 * overlap + alpha * direction_square)
         overlap += alpha * direction_square
         decrease += alpha * energy / 2
-    return ModelStep(step, decrease, math.sqrt(step_square), radius or 0.0, False, count)
+    return ModelStep(
+        step,
+        decrease,
+        math.sqrt(step_square),
+        radius or 0.0,
+        False,
+        count,
+        math.sqrt(max(square, 0)) / at.grad_norm,
+    )
 
 
 def _first_radius(at: Evaluation, direction: Tensor, energy: float, curvature: float) -> float:

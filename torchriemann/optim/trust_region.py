@@ -5,12 +5,16 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from torch import Tensor
+from torch import Generator, Tensor
 
+from .. import _random
 from .._checks import check_int, check_real
 from ..tangent.objective import Evaluation
-from .solver import Params, Solver, State, achieved_ratio, is_negligible
-from .truncated_cg import truncated_cg
+from . import nystrom_preconditioner
+from .sketching import step_generator
+from .solver import Params, Solver, State, inner_goal
+from .trials import achieved_ratio, is_negligible
+from .truncated_cg import ModelStep, truncated_cg
 
 
 class TrustRegion(Solver):
@@ -20,8 +24,10 @@ class TrustRegion(Solver):
     gradients.
 
     Args:
-        preconditioner: A positive definite approximation of the inverse Hessian, called as ``P(u)`` or
-            ``P(x, u)``. With several parameters, ``x``, ``u`` and the result are lists.
+        preconditioner: ``"nystrom"``, which is built once inner solves grow long, and again when it
+            stops helping; or a positive definite approximation of the inverse Hessian, called as ``P(u)``
+            or ``P(x, u)``. With several parameters, ``x``, ``u`` and the result are lists.
+        sketch_size: The Nyström preconditioner's rank, by default 200.
         radius: The first radius; by default it is taken from the cost's curvature.
         max_radius: A bound on the radius.
         max_inner: A bound on the Hessian products of one iteration.
@@ -33,26 +39,43 @@ class TrustRegion(Solver):
     def __init__(
         self,
         params: Params,
-        preconditioner: Callable[..., Any] | None = None,
+        preconditioner: Callable[..., Any] | str | None = None,
+        sketch_size: int | None = None,
         *,
         radius: float | None = None,
         max_radius: float | None = None,
         max_inner: int | None = None,
         kappa: float = 0.1,
         theta: float = 1.0,
+        generator: Generator | None = None,
         weight_decay: float = 0.0,
         maximize: bool = False,
     ) -> None:
-        if preconditioner is not None and not callable(preconditioner):
-            raise ValueError(f"preconditioner must be None or a function, got {preconditioner!r}.")
-        options = {"radius": radius, "max_radius": max_radius, "max_inner": max_inner}
+        sketched = preconditioner == "nystrom"
+        if not (preconditioner is None or sketched or callable(preconditioner)):
+            raise ValueError(f"preconditioner must be None, 'nystrom' or a function, got {preconditioner!r}.")
+        if not sketched and (sketch_size is not None or generator is not None):
+            raise ValueError("sketch_size and generator need preconditioner='nystrom'.")
+        options = {
+            "radius": radius,
+            "max_radius": max_radius,
+            "max_inner": max_inner,
+            "sketch_size": sketch_size,
+        }
+        options["seed"] = _random.draw_seed(generator) if sketched else None
         super().__init__(params, {**options, "kappa": kappa, "theta": theta}, weight_decay, maximize)
         self.preconditioner = preconditioner  # not an option, so that state dicts hold no code
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "preconditioner": self.preconditioner}
 
+    @property
+    def leaves_saddles(self) -> bool:  # type: ignore[override]
+        return self.preconditioner == "nystrom"
+
     def _check_options(self, options: dict[str, Any]) -> None:
+        if options["sketch_size"] is not None:
+            check_int("sketch_size", options["sketch_size"])
         for name in ("radius", "max_radius"):
             if options[name] is not None:
                 check_real(name, options[name], positive=True)
@@ -65,18 +88,20 @@ class TrustRegion(Solver):
         options, product = self.options, current.product
         cap = options["max_radius"] or math.inf
         radius = state.get("radius") or options["radius"] or options["max_radius"]
-        progress = min(current.grad_norm / (state["first_grad_norm"] or current.grad_norm), 1.0)
-        forcing = max(min(options["kappa"], progress ** options["theta"]), product.eps**0.5)
         model = truncated_cg(
             current,
             radius and min(radius, cap),
-            goal=max(forcing * current.grad_norm, min(tol, current.grad_norm) / 2),
+            goal=inner_goal(current, state, options["kappa"], options["theta"], tol),
             limit=options["max_inner"] or 2 * product.size + 10,
-            precondition=self._precondition(current),
+            precondition=self._precondition(current, state),
         )
+        if self.preconditioner == "nystrom":
+            nystrom_preconditioner.record(state, model)
         if is_negligible(current, model.step):
             state["stalled"], state["radius"] = True, None
             return current
+        if (share := product.step_limit(current.x, model.step)) < 1:
+            model = _shortened(current, model, share)
         trial, ratio = achieved_ratio(current, model.step, model.decrease, state["peak"])
         state["radius"] = model.radius
         if ratio < 0.25:
@@ -85,10 +110,13 @@ class TrustRegion(Solver):
             state["radius"] = min(2 * model.radius, cap)
         return trial if ratio > 0.1 else current
 
-    def _precondition(self, at: Evaluation) -> Callable[[Tensor], Tensor] | None:
+    def _precondition(self, at: Evaluation, state: State) -> Callable[[Tensor], Tensor] | None:
         function, product = self.preconditioner, at.product
         if function is None:
             return None
+        if isinstance(function, str):
+            size, options = self.options["sketch_size"] or 200, {"seed": self.options["seed"] or 0}
+            return nystrom_preconditioner.prepare(at, state, size, step_generator(options, state))
         single = len(at.x) == 1
         point = [] if _takes_one_argument(function) else [at.x[0] if single else list(at.x)]
 
@@ -100,6 +128,16 @@ class TrustRegion(Solver):
             return product.proju(at.x, product.join(out))
 
         return apply
+
+
+def _shortened(at: Evaluation, model: ModelStep, share: float) -> ModelStep:
+    """The step cut to what the retraction can be trusted with."""
+    slope = at.inner(at.grad, model.step)
+    decrease = share * share * (model.decrease + slope) - share * slope
+    length = share * model.length
+    return model._replace(
+        step=share * model.step, decrease=decrease, length=length, radius=length, on_boundary=True
+    )
 
 
 def _takes_one_argument(function: Callable[..., Any]) -> bool:

@@ -9,7 +9,8 @@ import torch
 from torch import Generator, Tensor
 
 from .._plot import axes
-from .objective import Evaluation, FunctionObjective, as_parameters
+from .objective import Evaluation, FunctionObjective
+from .space import as_parameters
 
 Curve = tuple[list[float], list[float]]
 
@@ -85,9 +86,8 @@ def _start(cost: Callable[..., Tensor], x: Any, second_order: bool) -> Evaluatio
 
 def _direction(at: Evaluation, generator: Generator | None) -> Tensor:
     """A random tangent vector as long as the point, or as the manifold allows."""
-    u = at.product.random_tangents(at.x, (), generator)
-    u = u * ((float(at.flat.norm()) or 1.0) / (float(u.norm()) or 1.0))
-    return u * min(1.0, at.product.step_limit(at.x, u))
+    u = at.random(1, generator)[0]
+    return u * at.reach(u) if u.any() else u
 
 
 def _taylor(

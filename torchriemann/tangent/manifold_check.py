@@ -32,7 +32,7 @@ def check_manifold(manifold: geoopt.Manifold, x: Tensor, generator: Generator | 
     )
 
     def inner(first: Tensor, second: Tensor) -> Tensor:
-        return manifold.inner(x, first, second).sum()
+        return manifold.inner(x, first, second, keepdim=True).sum()
 
     def agree(name: str, found: Tensor, expected: Tensor) -> None:
         report.small(name, (found - expected).norm(), expected.norm())

@@ -8,20 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_tensor
-from ..manifolds.parameter import check_on_manifold, manifold_of
 from ..manifolds.product import Point, Product
-
-
-def as_parameters(name: str, given: Any) -> list[Any]:
-    """One parameter or several, as a list, each checked to be on its manifold."""
-    parameters = list(given) if hasattr(given, "__iter__") and not hasattr(given, "shape") else [given]
-    if not parameters:
-        raise ValueError(f"{name} is empty. Pass a ManifoldParameter or a list of them.")
-    for parameter in parameters:
-        check_tensor(name, parameter)
-        check_on_manifold(name, parameter, manifold_of(parameter))
-    return parameters
+from .batching import Batcher, in_slabs
+from .space import Space
 
 
 class Objective:
@@ -33,6 +22,7 @@ class Objective:
     def __init__(self, parameters: Sequence[Tensor]) -> None:
         self.product = Product(parameters)
         self.n_evaluations = self.n_hvp = 0
+        self.batcher = Batcher()
         self.maximize, self.decays = False, [0.0] * len(parameters)
 
     def call(self, x: Point) -> tuple[Tensor, Sequence[Tensor], Sequence[Tensor | None] | None]:
@@ -59,17 +49,27 @@ class Objective:
                         "with torch operations, without detach(), item() or no_grad()."
                     )
                 grads = [None] * len(leaves)
-            filled = [
-                torch.zeros_like(p) if g is None else g.to_dense() for g, p in zip(grads, leaves, strict=True)
-            ]
-            egrad = self.product.join(filled)
-            value = float(loss.detach())
-            if self.maximize:
-                value, egrad = -value, -egrad
-            if any(self.decays):
-                pull = self.product.join([decay * p for decay, p in zip(self.decays, leaves, strict=True)])
-                value, egrad = value + float(pull.detach() @ self.product.join(x)) / 2, egrad + pull
-        return Evaluation(self, x, loss.detach(), value, egrad, leaves if exact and second_order else None)
+        return self._assemble(x, loss.detach(), leaves, grads, exact and second_order)
+
+    @torch.enable_grad()
+    def _assemble(
+        self,
+        x: Point,
+        loss: Tensor | None,
+        leaves: Sequence[Tensor],
+        grads: Sequence[Tensor | None],
+        graph: bool,
+    ) -> "Evaluation":
+        filled = [
+            torch.zeros_like(p) if g is None else g.to_dense() for g, p in zip(grads, leaves, strict=True)
+        ]
+        value, egrad = 0.0 if loss is None else float(loss), self.product.join(filled)
+        if self.maximize:
+            value, egrad = -value, -egrad
+        if any(self.decays):
+            pull = self.product.join([decay * p for decay, p in zip(self.decays, leaves, strict=True)])
+            value, egrad = value + float(pull.detach() @ self.product.join(x)) / 2, egrad + pull
+        return Evaluation(self, x, loss, value, egrad, leaves if graph else None)
 
 
 class FunctionObjective(Objective):
@@ -118,19 +118,36 @@ class ClosureObjective(Objective):
         return loss, self.parameters, grads
 
 
-class Evaluation:
+class RecordedObjective(ClosureObjective):
+    """The gradients that ``backward`` has left in ``.grad``; its graph gives the Hessian products."""
+
+    def __init__(self, parameters: Sequence[Tensor]) -> None:
+        super().__init__(lambda: None, parameters)
+
+    def evaluate(self, x: Point, second_order: bool = False) -> "Evaluation":
+        grads = [p.grad for p in self.parameters]
+        if all(g is None or (second_order and not g.requires_grad) for g in grads):
+            raise ValueError(
+                "This optimizer needs Hessian products. Pass step a closure that returns the minibatch's "
+                "loss, or call loss.backward(create_graph=True) before it."
+            )
+        return self._assemble(x, None, self.parameters, grads, second_order)
+
+
+class Evaluation(Space):
     """The cost and its derivatives at the point ``x``; vectors are the product's flat ones."""
 
     def __init__(
         self,
         objective: Objective,
         x: Point,
-        loss: Tensor,
+        loss: Tensor | None,
         value: float,
         egrad: Tensor,
         leaves: Sequence[Tensor] | None,
     ) -> None:
-        self.objective, self.product, self.x = objective, objective.product, x
+        super().__init__(objective.product, x)
+        self.objective = objective
         self.loss, self.value = loss, value
         self.egrad, self._graph, self._leaves = egrad.detach(), egrad, leaves
 
@@ -147,23 +164,12 @@ class Evaluation:
         return self.norm(self.grad)
 
     @cached_property
-    def flat(self) -> Tensor:
-        return self.product.join(self.x)
+    def cost_error(self) -> float:
+        return self.product.cost_error(self.x, self.egrad)
 
     @cached_property
     def _to_riemannian(self) -> Callable[[Tensor, Tensor], Tensor]:
         return self.product.hessian_map(self.x, self.egrad)
-
-    @cached_property
-    def lower(self) -> Callable[[Tensor], Tensor]:
-        return self.product.lowering(self.x)
-
-    def inner(self, u: Tensor, v: Tensor) -> float:
-        return float(torch.dot(self.lower(u), v))
-
-    def norm(self, u: Tensor) -> float:
-        square = self.inner(u, u)
-        return 0.0 if square < 0 else math.sqrt(square)
 
     def require_finite(self) -> None:
         if not self.finite:
@@ -178,13 +184,28 @@ class Evaluation:
         self.objective.n_hvp += 1
         return self._to_riemannian(self._euclidean_hessian(u), u)
 
+    def hessian_rows(self, rows: Tensor) -> Tensor:
+        """The Hessian times each row, as one batch where the cost allows."""
+
+        def slab(part: Tensor) -> Tensor:
+            if len(part) == 1:
+                return self._to_riemannian(self._euclidean_hessian(part[0]), part[0])[None]
+            if self._leaves is None:
+                return self._to_riemannian(torch.stack([self._euclidean_hessian(u) for u in part]), part)
+            return self._to_riemannian(self.objective.batcher(self._euclidean_hessian, part), part)
+
+        self.objective.n_hvp += len(rows)
+        return in_slabs(slab, rows)
+
     def _euclidean_hessian(self, u: Tensor) -> Tensor:
         if self._leaves is None:
             return self._gradient_difference(u)
         if not self._graph.requires_grad:
             return torch.zeros_like(u)
-        parts = torch.autograd.grad(self._graph, self._leaves, u, retain_graph=True, materialize_grads=True)
-        return self.product.join([part.to_dense() for part in parts])
+        parts = torch.autograd.grad(self._graph, self._leaves, u, retain_graph=True, allow_unused=True)
+        return self.product.join(
+            [0 * v if h is None else h.to_dense() for h, v in zip(parts, self.product.split(u), strict=True)]
+        )
 
     def _gradient_difference(self, u: Tensor) -> Tensor:
         # A straight ambient step keeps the truncation error in the cost alone, not in the geometry.

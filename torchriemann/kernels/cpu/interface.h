@@ -93,6 +93,15 @@ struct SampledArgs {
   void* out;
 };
 
+// For rows x cols matrices x and u: out = x' u, or, given the cols x cols `small`, out = u + x small,
+// where u may be null. cols must be at least 16.
+struct TallArgs {
+  int single;
+  Index rows, cols;
+  const void *x, *u, *small;
+  void* out;
+};
+
 struct Kernels {
   void (*gram_product)(const GramProductArgs&, int threads);
   void (*count_sketch)(const CountSketchArgs&, int threads);
@@ -102,6 +111,7 @@ struct Kernels {
   void (*contract)(const ProductArgs&, int threads);
   void (*sampled_entries)(const SampledArgs&, int threads);
   void (*sampled_scatter)(const SampledArgs&, int threads);
+  void (*tall_product)(const TallArgs&, int threads);
 };
 
 // Runs task(context, job, thread) for every job. Tasks must not throw, so they must not allocate.

@@ -7,6 +7,7 @@
 #include "gram_product.h"
 #include "khatri_rao.h"
 #include "moments.h"
+#include "tall.h"
 
 const Kernels kernels = {gram_product, count_sketch, gram_matrix,     moments,
-                         khatri_rao,   contract,     sampled_entries, sampled_scatter};
+                         khatri_rao,   contract,     sampled_entries, sampled_scatter, tall_product};

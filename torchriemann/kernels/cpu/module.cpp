@@ -81,6 +81,8 @@ void parse(Reader& in, SampledArgs& a) {
   in.read(a.single, a.count, a.rank, a.size, a.left, a.right, a.rows, a.cols, a.out);
 }
 
+void parse(Reader& in, TallArgs& a) { in.read(a.single, a.rows, a.cols, a.x, a.u, a.small, a.out); }
+
 // Every kernel takes (instruction set, threads, its own arguments...).
 template <class Args, void (*Kernels::*kernel)(const Args&, int)>
 PyObject* call(PyObject*, PyObject* tuple) {
@@ -139,6 +141,7 @@ PyMethodDef methods[] = {
     {"contract", call<ProductArgs, &Kernels::contract>, METH_VARARGS, nullptr},
     {"sampled_entries", call<SampledArgs, &Kernels::sampled_entries>, METH_VARARGS, nullptr},
     {"sampled_scatter", call<SampledArgs, &Kernels::sampled_scatter>, METH_VARARGS, nullptr},
+    {"tall_product", call<TallArgs, &Kernels::tall_product>, METH_VARARGS, nullptr},
     {"prefer_huge_pages", huge_pages, METH_VARARGS, nullptr},
     {"instruction_sets", instruction_sets, METH_NOARGS, nullptr},
     {"uses_openmp", uses_openmp, METH_NOARGS, nullptr},

@@ -1,0 +1,63 @@
+"""Optimization problems that benchmarks, reproductions and tests share."""
+
+import torch
+
+import torchriemann as tr
+
+
+def spd_estimation(n):
+    """The covariance estimation problem of section 5.2 of "Nyström Approximation on Manifolds"."""
+    manifold, axes = tr.SPD(), torch.linalg.qr(torch.randn(2, n, n, dtype=torch.float64)).Q
+    A, B = axes * (0.2 + 1.8 * torch.rand(2, 1, n, dtype=torch.float64)) @ axes.mT
+
+    def cost(x):
+        fidelity = torch.linalg.solve(x, B).trace()
+        return manifold.dist2(A, x) + fidelity + fidelity**2
+
+    return cost, tr.ManifoldParameter(torch.eye(n, dtype=torch.float64), manifold)
+
+
+def eigenspace(n, p):
+    """The top eigenspace of a diagonal that is uniform in [1, 20]: the cost, a start and the optimum."""
+    a = 1 + 19 * torch.rand(n, 1, dtype=torch.float64)
+
+    def cost(x):
+        return -torch.dot(x.flatten(), (a * x).flatten())
+
+    cost.diagonal = a
+    return (
+        cost,
+        tr.ManifoldParameter(tr.Grassmann().random(n, p, dtype=a.dtype)),
+        -float(a[:, 0].topk(p).values.sum()),
+    )
+
+
+class Logistic:
+    """Ridge logistic regression with labels of +1 and -1, whose weights lie on a sphere of ``radius``."""
+
+    def __init__(self, X, y, radius, ridge):
+        self.signed, self.radius, self.ridge = X * y[:, None], radius, ridge
+
+    def start(self):
+        return tr.ManifoldParameter(tr.Sphere().projx(self.signed.mean(0)), tr.Sphere())
+
+    def cost(self, w, batch=slice(None)):
+        w = self.radius * w
+        return (
+            torch.nn.functional.softplus(-(self.signed[batch] @ w), threshold=40).mean()
+            + self.ridge / 2 * w @ w
+        )
+
+
+def motion_covariances(count=2086, n=93, classes=117):
+    """Generated SPD matrices of the shape of HDM05, and their classes.
+
+    Their logarithms vary along 300 directions of slowly decaying variance, plus white noise.
+    """
+    y, scales = torch.arange(count) % classes, torch.arange(1, 301, dtype=torch.float64) ** -0.7
+    latent = (torch.randn(classes, 300)[y] + 0.8 * torch.randn(count, 300)) * scales
+    logs = (8 * latent @ torch.randn(300, n * n).double() / n + 0.03 * torch.randn(count, n * n)).reshape(
+        count, n, n
+    )
+    matrices = tr.linalg.expm(logs)
+    return (matrices + matrices.mT) / 2, y

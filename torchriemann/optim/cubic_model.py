@@ -1,0 +1,36 @@
+"""The exact minimiser of ``h'v + v'Jv / 2 + sigma |v|^3 / 6`` in a few dimensions."""
+
+import numpy as np
+
+
+class CubicModel:
+    """The minimiser solves ``(J + nu I) v = -h`` with ``nu = sigma |v| / 2`` and ``J + nu I >= 0``."""
+
+    def __init__(self, core: np.ndarray, h: np.ndarray) -> None:
+        self.values, self.axes = np.linalg.eigh(core)
+        self.h = self.axes.T @ h
+
+    def minimise(self, sigma: float) -> tuple[np.ndarray, float]:
+        """The step, and the decrease of the model."""
+        least = max(0.0, -self.values[0])
+        gaps, size = self.values + least, float(np.linalg.norm(self.h))
+        # The unknown is the excess of nu over its least value, so that tiny ones keep their digits.
+        high = np.sqrt(sigma * size / 2)
+        low = high * 1e-100
+
+        def step(excess: float) -> np.ndarray:
+            return -self.h / (gaps + excess) if size else np.zeros_like(self.h)
+
+        def too_long(excess: float) -> bool:
+            return bool(np.linalg.norm(step(excess)) > 2 * (least + excess) / sigma)
+
+        if too_long(low):
+            for _ in range(62):
+                middle = np.sqrt(low) * np.sqrt(high)
+                low, high = (middle, high) if too_long(middle) else (low, middle)
+            v = step(high)
+        else:
+            # The hard case: h has no part along the lowest eigenvector, which supplies the missing length.
+            v = step(low)
+            v[0] = np.copysign(np.sqrt(max((2 * least / sigma) ** 2 - v[1:] @ v[1:], v[0] ** 2)), -self.h[0])
+        return self.axes @ v, -float(self.h @ v + self.values @ v**2 / 2 + sigma * np.linalg.norm(v) ** 3 / 6)

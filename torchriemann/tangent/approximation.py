@@ -1,0 +1,206 @@
+"""The Nyström approximation of a positive semidefinite operator on a tangent space."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from .. import _random
+from .._checks import check_choice, check_finite, check_int, check_real, warn_unconverged
+from ..linalg.functions import sym
+from .lanczos import Lanczos
+from .operators import TangentOperator
+from .sketches import KINDS, Frame, TangentSketch, draw
+from .space import Space
+
+
+def eigenpairs(space: Space, rows: Tensor, images: Tensor, *, lift: bool = False) -> tuple[Tensor, Tensor]:
+    """The descending eigenvalues and the eigenvectors of ``Y (P*Y)^+ Y*``, as many as there are ``rows``.
+
+    ``rows`` are orthonormal and ``images`` their products. The core is shifted until it is positive
+    definite and factored, which is stabler than any pseudoinverse. With ``lift`` a negative core is no
+    error, and the result approximates the shifted operator.
+    """
+    check_finite("The operator's result", images)
+    size = float(torch.linalg.matrix_norm(space.gram(images, images), 2)) ** 0.5 if len(rows) else 0.0
+    if size == 0:
+        return rows.new_zeros(len(rows)), rows
+    eps, core = torch.finfo(rows.dtype).eps, space.gram(rows, images)
+    values, axes = torch.linalg.eigh(sym(core))
+    if not lift:
+        _check_core(float(values[0]), float((core - core.mT).abs().max()), size, eps)
+    noise = 4 * eps * size * len(rows) ** 0.5
+    shift = noise + 2 * max(-float(values[0]), 0.0)
+    rank = len(rows) if lift else int((values > shift).sum())
+    root = (axes * (values + shift).rsqrt()).mT[len(rows) - rank :] @ torch.add(images, rows, alpha=shift)
+    frame = space.orthonormal(root)
+    _, singular, turn = torch.linalg.svd(space.gram(root, frame), full_matrices=False)
+    found, vectors = (singular.square() - (0 if lift else shift)).clamp_min(0), turn @ frame
+    if len(found) < len(rows):  # eigenvalues of zero, whose vectors are any that complete the frame
+        rest = space.extension(vectors, rows)[len(found) - len(rows) :]
+        found, vectors = torch.cat([found, found.new_zeros(len(rest))]), torch.cat([vectors, rest])
+    return found, vectors
+
+
+def _check_core(lowest: float, skew: float, size: float, eps: float) -> None:
+    if skew > eps ** (1 / 3) * size:
+        raise ValueError(
+            "The operator must be self-adjoint in the manifold's metric, but <u, H v> != <H u, v>."
+        )
+    if lowest < -(eps**0.5) * size:
+        raise ValueError(
+            f"The operator must be positive semidefinite, but is indefinite: it has a curvature of {lowest:.3g}. "
+            "Add a multiple of the identity, or use an optimizer, which copes with negative curvature."
+        )
+
+
+def scaled(space: Space, vectors: Tensor, gains: Tensor, rest: float) -> Callable[[Tensor], Tensor]:
+    """The operator that is ``gains`` along the orthonormal ``vectors``, and ``rest`` across them."""
+    lowered, excess = space.lower(vectors), gains - rest
+    return lambda u: (u @ lowered.mT * excess) @ vectors + rest * u
+
+
+def flattening_gains(values: Tensor, ridge: float) -> Tensor:
+    """What brings each of ``values + ridge`` down to the least of them."""
+    floor = torch.finfo(values.dtype).eps ** 0.5 * values[:1]
+    raised = torch.maximum(values + ridge, floor)
+    return torch.where(raised > 0, raised[-1:] / raised, 1)
+
+
+class Nystrom(TangentOperator):
+    """A low-rank approximation ``N`` with ``0 <= N <= H``; see :func:`nystrom`.
+
+    ``eigenvalues`` descend, and ``eigenvectors`` are orthonormal in the metric, along dimension 0.
+    """
+
+    def __init__(self, source: TangentOperator, frame: Frame, images: Tensor, seed: int) -> None:
+        self.source, self.sketch, self._seed = source, TangentSketch(source.layout, frame), seed
+        self.eigenvalues, self._vectors = eigenpairs(source.space, frame.rows, images)
+        core = sym(source.space.gram(frame.rows, images))
+        self._core = core if frame.radial is None else frame.radial @ core @ frame.radial.mT
+        super().__init__(source.layout, scaled(source.space, self._vectors, self.eigenvalues, 0.0))
+
+    @property
+    def eigenvectors(self) -> Any:
+        return self.layout.unflatten(self._vectors)
+
+    @property
+    def sketch_size(self) -> int:
+        return len(self.sketch)
+
+    @property
+    def nbytes(self) -> int:
+        """The memory of the eigenvectors and the sketch."""
+        lowered = self.space.lower(self._vectors) is not self._vectors
+        return (2 + lowered) * self._vectors.nbytes + self._core.nbytes
+
+    def _spectral(self, gains: Tensor, rest: float, b: Any) -> Any:
+        return self.layout.on_rows(scaled(self.space, self._vectors, gains, rest), "b", b)
+
+    def pinv(self, b: Any) -> Any:
+        """The Moore-Penrose inverse times ``b``."""
+        return self._spectral(torch.where(self.eigenvalues > 0, 1 / self.eigenvalues, 0), 0.0, b)
+
+    def solve(self, b: Any, ridge: float) -> Any:
+        """``(N + ridge I)^-1 b``, for ``ridge > 0``."""
+        ridge = check_real("ridge", ridge, positive=True)
+        return self._spectral(1 / (self.eigenvalues + ridge), 1 / ridge, b)
+
+    def subspace_solve(self, b: Any, ridge: float = 0.0, *, inside: bool = False) -> Any:
+        """``P (P*HP + ridge I)^+ P* b``: the Galerkin solution of ``H u = b`` in the sketch's span.
+
+        With ``inside``, the ridge goes into the approximation's own core instead, which is worse
+        conditioned: the system is ``Q (Q + ridge I)^-1 Q`` with ``Q = P*HP``.
+        """
+        ridge, vectors = check_real("ridge", ridge), self.sketch.frame.vectors
+        values, axes = torch.linalg.eigh(self._core)
+        noise = 4 * len(values) * torch.finfo(values.dtype).eps * values[-1:]
+        values = torch.where(values > noise, values, 0)
+        system = values * values / (values + ridge) if inside else values + ridge
+        inverse = axes * torch.where(system > 0, 1 / system, 0) @ axes.mT
+        return self.layout.on_rows(lambda rows: self.space.gram(rows, vectors) @ inverse @ vectors, "b", b)
+
+    def preconditioner(self, ridge: float = 0.0) -> Callable[[Any], Any]:
+        """A positive definite map ``P`` for which ``P (H + ridge I)`` has its top eigenvalues flattened."""
+        gains = flattening_gains(self.eigenvalues, check_real("ridge", ridge))
+        apply = scaled(self.space, self._vectors, gains, 1.0)
+        return lambda u: self.layout.on_rows(apply, "u", u)
+
+    @torch.no_grad()
+    def error_estimate(self, steps: int = 10) -> float:
+        """``|H - N|`` in the operator norm, from below, by ``steps`` more products in a Lanczos process."""
+
+        def error(u: Tensor) -> Tensor:
+            return (self.source.apply_rows(u[None]) - self._rows(u[None]))[0]
+
+        start = self.space.random(1, _random.seeded(self._seed))[0]
+        process = Lanczos(self.space, error, start).grow_to(check_int("steps", steps))
+        values = np.linalg.eigvalsh(process.core) if len(process) else np.zeros(1)
+        size = max(float(self.eigenvalues[:1].sum()), float(np.abs(values).max()))
+        _check_core(values[0] / 100, 0.0, size, torch.finfo(self._vectors.dtype).eps)
+        return max(float(values[-1]), 0.0)
+
+
+@torch.no_grad()
+def nystrom(
+    H: TangentOperator,
+    sketch_size: int | str | None = None,
+    sketch: str | TangentSketch = "haar",
+    generator: Generator | None = None,
+    *,
+    tol: float | None = None,
+    power_steps: int = 0,
+) -> Nystrom:
+    """The Nyström approximation ``H P (P*HP)^+ P*H`` of a positive semidefinite operator.
+
+    Args:
+        H: From :func:`hessian`, :func:`covariance` or :func:`operator`.
+        sketch_size: The number of products, cut to the dimension. ``"auto"`` doubles the sketch, keeping
+            its products, until the estimated error is ``tol`` times the top eigenvalue.
+        sketch: A kind as for :func:`sketch`, or a sketch at the same point, which then gives the size.
+        tol: For ``"auto"``; by default 1e-3.
+        power_steps: How often the sketch is first replaced by its own image, which sharpens it.
+    """
+    if not isinstance(H, TangentOperator):
+        raise TypeError(
+            f"H must be a tangent operator, got {type(H).__name__}. Use tangent.operator(function, x)."
+        )
+    space, automatic = H.space, sketch_size == "auto"
+    if tol is not None and not automatic:
+        raise ValueError("tol needs sketch_size='auto'. Leave one of them out.")
+    tol = 1e-3 if tol is None else check_real("tol", tol, positive=True)
+    if isinstance(sketch, TangentSketch):
+        if sketch_size not in (None, len(sketch)) or not torch.equal(sketch.layout.space.flat, space.flat):
+            raise ValueError(
+                "sketch must lie at the operator's point, and gives sketch_size. Transport it there."
+            )
+        frame = sketch.frame
+    else:
+        check_choice("sketch", sketch, KINDS)
+        frame = draw(space, 8 if automatic else check_int("sketch_size", sketch_size), sketch, generator)
+    for _ in range(check_int("power_steps", power_steps, 0)):
+        frame = Frame(sharpened(space, frame.rows, H.apply_rows(frame.rows)))
+    images, seed = H.apply_rows(frame.rows), _random.draw_seed(generator)
+    found = Nystrom(H, frame, images, seed)
+    # The estimate is from below, so it must meet the tolerance with room to spare.
+    while automatic and 1.25 * found.error_estimate(6) > tol * float(found.eigenvalues[:1].sum()):
+        more = draw(space, len(frame.rows), str(sketch), generator, frame.rows).rows
+        if len(more) == 0:
+            warn_unconverged(
+                f"The sketch fills the tangent space, and rounding keeps the error above tol={tol}.", 3
+            )
+            break
+        frame, images = Frame(torch.cat([frame.rows, more])), torch.cat([images, H.apply_rows(more)])
+        found = Nystrom(H, frame, images, seed)
+    return found
+
+
+def sharpened(space: Space, rows: Tensor, images: Tensor) -> Tensor:
+    """An orthonormal frame of ``images``, completed from ``rows`` where they are dependent."""
+    check_finite("The operator's result", images)
+    frame = space.orthonormal(images)
+    if len(frame) == len(rows):
+        return frame
+    return torch.cat([frame, space.extension(frame, rows)[len(frame) - len(rows) :]])

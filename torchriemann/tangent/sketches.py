@@ -1,0 +1,127 @@
+"""Random subspaces of a tangent space, drawn in the manifold's own metric."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from .. import _random
+from .._checks import check_choice, check_int
+from ..kernels import khatri_rao
+from .space import Layout, Space
+
+KINDS = ("haar", "gaussian", "coordinate", "khatri-rao")
+
+
+class Frame(NamedTuple):
+    """A sketch in polar form: its vectors are ``radial @ rows``, with orthonormal rows.
+
+    Only a Gaussian sketch has a radial factor.
+    """
+
+    rows: Tensor
+    radial: Tensor | None = None
+
+    @property
+    def vectors(self) -> Tensor:
+        return self.rows if self.radial is None else self.radial @ self.rows
+
+    def transported(self, start: Sequence[Tensor], end: Space) -> "Frame":
+        """Made orthonormal again by the polar factor, which keeps the frame's distribution."""
+        rows = end.orthonormal(end.product.transp(list(start), end.x, self.rows))
+        return Frame(rows, None if self.radial is None else self.radial[: len(rows), : len(rows)])
+
+
+def draw(
+    space: Space, size: int, kind: str, generator: Generator | None, beside: Tensor | None = None
+) -> Frame:
+    """``size`` directions, or as many as the space has, orthogonal to the frame ``beside``."""
+    known = space.flat.new_empty(0, space.product.size) if beside is None else beside
+    size = min(size, space.dim - len(known))
+    if kind == "gaussian" and beside is None and size:
+        vectors = space.random(size, generator)
+        rows = space.orthonormal(vectors)
+        if len(rows) == size:
+            return Frame(rows, space.gram(vectors, rows))
+    order = (
+        torch.randperm(space.product.size, generator=generator, device=_random.device_of(generator))
+        if kind == "coordinate"
+        else None
+    )
+    rows, used = known[:0], 0
+    while len(rows) < size:
+        # Coordinates can be dependent or normal, and so are taken until there are enough.
+        wanted = size - len(rows)
+        if order is None:
+            probes = (
+                _rank_one(space, wanted, generator)
+                if kind == "khatri-rao"
+                else space.random(wanted, generator)
+            )
+        else:
+            probes, used = _coordinates(space, order[used : used + wanted]), used + wanted
+        new = space.extension(torch.cat([known, rows]) if len(rows) else known, probes)
+        rows = torch.cat([rows, new]) if len(rows) else new
+        if len(new) == 0 if order is None else used >= len(order):
+            break
+    return Frame(rows)
+
+
+def _coordinates(space: Space, chosen: Tensor) -> Tensor:
+    axes = space.flat.new_zeros(len(chosen), space.product.size).scatter_(
+        1, chosen.to(space.flat.device)[:, None], 1
+    )
+    probes = space.product.from_noise(space.x, axes)
+    # An axis keeps at most unit length; one that keeps only rounding was normal to the manifold.
+    return probes[(space.lower(probes) * probes).sum(1) > torch.finfo(probes.dtype).eps]
+
+
+def _rank_one(space: Space, count: int, generator: Generator | None) -> Tensor:
+    """For each parameter, an outer product of Gaussian vectors, one for each of its dimensions."""
+    parts = []
+    for x in space.x:
+        factors = [_random.normal([n, count], x, generator) for n in x.shape or (1,)]
+        parts.append(khatri_rao(*factors).mT.reshape(count, *x.shape))
+    return space.product.from_noise(space.x, space.product.join(parts))
+
+
+class TangentSketch:
+    """A random subspace at a point. ``basis`` is orthonormal; ``vectors`` differs from it only for a
+    Gaussian sketch, whose vectors are independent and standard normal."""
+
+    def __init__(self, layout: Layout, frame: Frame) -> None:
+        self.layout, self.frame = layout, frame
+
+    def __len__(self) -> int:
+        return len(self.frame.rows)
+
+    @property
+    def basis(self) -> Any:
+        return self.layout.unflatten(self.frame.rows)
+
+    @property
+    def vectors(self) -> Any:
+        return self.layout.unflatten(self.frame.vectors)
+
+    @torch.no_grad()
+    def transport(self, y: Any) -> "TangentSketch":
+        """The sketch at ``y``, a point with the shapes of this one, orthonormal there."""
+        here = self.layout.space
+        there = Space(here.product, here.product.split(self.layout.flatten("y", y).detach().clone()))
+        return TangentSketch(Layout(there, self.layout.single), self.frame.transported(here.x, there))
+
+
+@torch.no_grad()
+def sketch(
+    x: Tensor | Sequence[Tensor], size: int, kind: str = "haar", generator: Generator | None = None
+) -> TangentSketch:
+    """A sketch of the tangent space at ``x``, cut to its dimension.
+
+    ``kind`` is ``"haar"`` (a uniformly random subspace), ``"gaussian"``, ``"coordinate"`` (ambient axes,
+    carried through the metric) or ``"khatri-rao"`` (rank-one matrices, likewise). The paper's error
+    bounds cover only the first two.
+    """
+    check_choice("kind", kind, KINDS)
+    layout = Layout.at(x)
+    return TangentSketch(layout, draw(layout.space, check_int("size", size), kind, generator))

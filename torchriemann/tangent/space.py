@@ -1,0 +1,138 @@
+"""The tangent space at one point, whose vectors are flat tensors and whose frames are their rows."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _random
+from .._checks import check_tensor
+from ..linalg.functions import sym
+from ..manifolds import Manifold
+from ..manifolds.parameter import check_on_manifold, manifold_of
+from ..manifolds.product import Point, Product
+
+
+def as_parameters(name: str, given: Any) -> list[Any]:
+    """One parameter or several, as a list, each checked to be on its manifold."""
+    parameters = list(given) if hasattr(given, "__iter__") and not hasattr(given, "shape") else [given]
+    if not parameters:
+        raise ValueError(f"{name} is empty. Pass a ManifoldParameter or a list of them.")
+    for parameter in parameters:
+        check_tensor(name, parameter)
+        check_on_manifold(name, parameter, manifold_of(parameter))
+    return parameters
+
+
+class Space:
+    def __init__(self, product: Product, x: Point) -> None:
+        self.product, self.x = product, x
+
+    @cached_property
+    def flat(self) -> Tensor:
+        return self.product.join(self.x)
+
+    @cached_property
+    def lower(self) -> Callable[[Tensor], Tensor]:
+        return self.product.lowering(self.x)
+
+    @cached_property
+    def dim(self) -> int:
+        """Exact for our manifolds. For others it is the ambient size, and frames find the rest."""
+        total = 0
+        for manifold, x in zip(self.product.manifolds, self.x, strict=True):
+            ours = isinstance(manifold, Manifold)
+            total += (
+                manifold.tangent_dim(x) * math.prod(x.shape[: x.ndim - manifold.ndim]) if ours else x.numel()
+            )
+        return total
+
+    def inner(self, u: Tensor, v: Tensor) -> float:
+        return float(torch.dot(self.lower(u), v))
+
+    def norm(self, u: Tensor) -> float:
+        square = self.inner(u, u)
+        return 0.0 if square < 0 else math.sqrt(square)
+
+    def gram(self, rows: Tensor, others: Tensor) -> Tensor:
+        return self.lower(rows) @ others.mT
+
+    def reach(self, u: Tensor) -> float:
+        """The multiple of ``u`` that is as large as the point: a length that needs no units."""
+        return min((float(self.flat.norm()) or 1.0) / float(u.norm()), self.product.step_limit(self.x, u))
+
+    def random(self, count: int, generator: torch.Generator | None) -> Tensor:
+        """Standard normal tangent vectors. Float32 noise is several times faster to draw."""
+        noise = _random.normal(
+            (count, self.product.size), self.flat.new_empty(0, dtype=torch.float32), generator
+        )
+        return self.product.from_noise(self.x, noise.to(self.flat.dtype))
+
+    def orthonormal(self, rows: Tensor) -> Tensor:
+        """The nearest orthonormal frame, which favours no row; dependent rows are left out."""
+        eps = torch.finfo(rows.dtype).eps
+        for _ in range(3):
+            if len(rows) == 0:
+                break
+            gram = sym(self.gram(rows, rows))
+            scale = torch.where(gram.diagonal() > 0, gram.diagonal().rsqrt(), 0)
+            values, vectors = torch.linalg.eigh(scale[:, None] * gram * scale)
+            kept = values > (30 + len(rows)) * eps * values[-1]
+            transform = (vectors[:, kept] * values[kept].rsqrt()).mT * scale
+            rows = (vectors @ transform if kept.all() else transform) @ rows
+            if len(rows) and values[kept][0] > values[-1] / 20:  # otherwise this round left errors of its own
+                break
+        return rows
+
+    def extension(self, frame: Tensor, rows: Tensor) -> Tensor:
+        """An orthonormal frame of what ``rows`` add to the span of the orthonormal ``frame``."""
+        if len(frame) == 0 or len(rows) == 0:
+            return self.orthonormal(rows)
+        rows = self.orthonormal(rows)
+        for _ in range(2):
+            rows = torch.addmm(rows, self.gram(rows, frame), frame, alpha=-1)
+            values, vectors = torch.linalg.eigh(sym(self.gram(rows, rows)))
+            kept = values > torch.finfo(rows.dtype).eps ** 0.75
+            rows = (vectors[:, kept] * values[kept].rsqrt()).mT @ rows
+            if len(rows) == 0 or values[kept][0] > 0.1:
+                break
+            rows = self.product.proju(self.x, rows)  # cancellation has magnified the normal parts too
+        return rows
+
+
+class Layout:
+    """Translates between flat vectors and what users see: a tensor, or a list with one for each parameter."""
+
+    def __init__(self, space: Space, single: bool) -> None:
+        self.space, self.single = space, single
+
+    @classmethod
+    def at(cls, x: Any, name: str = "x") -> "Layout":
+        parameters = as_parameters(name, x)
+        product = Product(parameters)
+        return cls(Space(product, product.point(parameters)), isinstance(x, Tensor))
+
+    def flatten(self, name: str, u: Any) -> Tensor:
+        product = self.space.product
+        parts = [u] if isinstance(u, Tensor) else list(u)
+        for part in parts:
+            check_tensor(name, part)
+        batch = parts[0].shape[: parts[0].ndim - len(product.shapes[0])] if parts else torch.Size()
+        if [part.shape for part in parts] != [batch + shape for shape in product.shapes]:
+            raise ValueError(
+                f"{name} must have the point's shapes {[tuple(s) for s in product.shapes]}, after any batch "
+                f"dimensions, got {[tuple(part.shape) for part in parts]}."
+            )
+        return product.join(parts)
+
+    def unflatten(self, flat: Tensor) -> Any:
+        parts = self.space.product.split(flat)
+        return parts[0] if self.single else parts
+
+    def on_rows(self, function: Callable[[Tensor], Tensor], name: str, u: Any) -> Any:
+        """A function of ``(k, size)`` rows, applied to a user's vector or batch."""
+        flat = self.flatten(name, u).detach()
+        return self.unflatten(function(flat.reshape(-1, flat.shape[-1])).reshape(flat.shape))
