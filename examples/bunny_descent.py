@@ -36,7 +36,7 @@ def main(data=None, out=None):
     points = load(data)
     manifold, (low, high) = tr.SampledManifold(points), torch.aminmax(points, dim=0)
     above, target = (
-        low + (high - low) * torch.tensor(place) for place in ([0.15, 0.6, 0.9], [0.7, 0.3, 1.2])
+        low + (high - low) * torch.tensor(place) for place in ([0.45, 0.62, 0.6], [0.7, 0.3, 1.2])
     )
     path = [manifold.projx(points[(points - above).norm(dim=1).argmin()])]
     start = tr.ManifoldParameter(path[0], manifold)

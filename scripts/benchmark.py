@@ -9,7 +9,18 @@ from threadpoolctl import threadpool_limits
 
 import torchriemann as tr
 
-SUITES = ("kernels", "khatri_rao", "fashion", "sparse", "large", "training", "solvers", "nystrom", "sampled")
+SUITES = (
+    "kernels",
+    "khatri_rao",
+    "fashion",
+    "sparse",
+    "large",
+    "training",
+    "solvers",
+    "nystrom",
+    "sampled",
+    "scale",
+)
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

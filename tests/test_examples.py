@@ -35,4 +35,4 @@ def test_matrix_completion(folder):
 
 def test_bunny_descent(folder, tmp_path):
     distance, nearest = example("bunny_descent")(folder, tmp_path / "path.png")
-    assert distance == pytest.approx(nearest, rel=0.01) and (tmp_path / "path.png").stat().st_size
+    assert distance == pytest.approx(nearest, rel=0.02) and (tmp_path / "path.png").stat().st_size

@@ -1,12 +1,11 @@
 """What CCA and LDA share: options, the run of a solver, and the form of their results."""
 
-import copy
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from torch import Tensor
 
 from .. import _random
@@ -14,10 +13,11 @@ from .._checks import check_choice, check_int, check_real, warn_unconverged
 from .._progress import progress_bar
 from ..linalg.covariance import Covariances
 from ..linalg.rows import RowSource
-from ..linalg.views import View, as_view
+from ..linalg.views import View
 from ..sketch.preconditioners import KINDS, SIZED
+from .fitting import RowEstimator
 from .solvers.monitor import Monitor
-from .solvers.pencils import Blocks, Pencil
+from .solvers.pencils import Blocks, Pencil, Underdetermined
 from .solvers.planning import plan
 from .solvers.solve import Solve
 
@@ -31,17 +31,8 @@ class IterationCount(int):
         yield int(self)
 
 
-class PencilEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+class PencilEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, RowEstimator):
     """The base of CCA and LDA. ``transform`` methods are wrapped by ``set_output`` as usual."""
-
-    solver: str
-    preconditioner: str
-    sketch_size: int | None
-    tol: float | None
-    max_iter: int | None
-    random_state: Any
-    device: Any
-    verbose: bool
 
     def _check_options(self) -> None:
         check_choice("solver", self.solver, SOLVERS)
@@ -52,20 +43,6 @@ class PencilEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         if self.tol is not None:
             check_real("tol", self.tol)
         self._device()
-
-    def _device(self) -> torch.device | None:
-        try:
-            return None if self.device is None else torch.empty(0, device=self.device).device
-        except (RuntimeError, TypeError, AssertionError) as error:
-            raise ValueError(
-                f"device={self.device!r} cannot be used here: {error}. Use None or 'cpu'."
-            ) from error
-
-    def _source(self, views: Sequence[View], labels: Tensor | None = None) -> RowSource:
-        source = RowSource(views, labels, self._device())
-        if source.height < 2:
-            raise ValueError(f"X has 1 sample, but {type(self).__name__} needs at least 2.")
-        return source
 
     def _solve(
         self, pencil: Pencil, k: int, *, flexible: bool = False
@@ -79,32 +56,34 @@ class PencilEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         chosen = plan(cov, k, self.solver, self.preconditioner, size, tol)
         max_iter = self.max_iter or (200 if chosen.solver == "trust-region" else 2000)
         generator = _random.as_generator(self.random_state)
+        ranks = cov.source.ranks
+        if ranks is not None:  # ranks may differ in memory and in seeds, but must take the same steps
+            chosen, seed = ranks.first((chosen, _random.draw_seed(generator)))
+            generator = _random.seeded(seed)
         with progress_bar(self.verbose, f"{type(self).__name__} ({chosen.solver})") as report:
             monitor = Monitor(pencil, tol, report)
             solution, solver = Solve(pencil, k, flexible, monitor, max_iter, generator).run(chosen)
-        if not solution.converged:
+        if ranks is not None:
+            found = ranks.first([part.cpu() for part in (solution.values, *solution.vectors)])
+            values, *vectors = (part.to(cov.like) for part in found)
+            solution = replace(solution, values=values, vectors=vectors)
+        if not solution.converged and not cov.source.rereadable:
+            warn_unconverged(
+                f"One pass leaves an error of about {monitor.history[-1]['error']:.0e}: the data is ill-conditioned. "
+                "Raise reg, or give fit_batches something that can be iterated again.",
+                stacklevel=5,
+            )
+        elif not solution.converged:
             warn_unconverged(
                 f"{type(self).__name__} did not converge in {solution.iterations} iterations of {solver!r}: "
                 f"the estimated error is {monitor.history[-1]['error']:.1e}, and tol is {tol:.1e}. "
                 "Raise max_iter, sketch_size or reg, or use solver='auto' and preconditioner='auto'.",
-                stacklevel=3,
+                stacklevel=6,
             )
         signs = fixed_signs(solution.vectors[0] * cov.diagonal[0].sqrt()[:, None])
         run = {"solver_": solver, "n_iter_": IterationCount(solution.iterations), "history_": monitor.history}
         run |= {"n_passes_": round(cov.source.passes), "converged_": solution.converged}
         return solution.values, [x * signs for x in solution.vectors], run
-
-    def _commit(self, X: Any, width: int, attributes: dict[str, Any]) -> None:
-        """Replace the fitted state in one move, so that a failed fit leaves the earlier one whole."""
-        fitted = copy.copy(self)
-        validate_data(fitted, X, skip_check_array=True, reset=True)
-        self.__dict__ = {**fitted.__dict__, "n_features_in_": width, **attributes}
-
-    def _fitted_view(self, X: Any) -> View:
-        check_is_fitted(self)
-        view = as_view(X, "X")
-        validate_data(self, X, skip_check_array=True, reset=False)
-        return view
 
     def _scores(self, view: View, mean: Any, weights: Any) -> Tensor:
         """``(Z - mean) W``, in the working precision."""
@@ -122,10 +101,15 @@ class PencilEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         return tags
 
 
+def check_two_rows(source: RowSource) -> None:
+    if source.height < 2:
+        raise Underdetermined("X has 1 sample, but at least 2 are needed.")
+
+
 def check_enough_rows(cov: Covariances, freedom: int) -> None:
     for i, view in enumerate(cov.source.views):
         if cov.regs[i] == 0 and cov.active(i) > freedom:
-            raise ValueError(
+            raise Underdetermined(
                 f"{view.name} has {cov.active(i)} varying features, but its {view.height} rows leave only "
                 f"{freedom} degrees of freedom: at reg=0 the fit is ill-posed. Set reg > 0."
             )

@@ -8,8 +8,10 @@ from torch import Tensor
 
 from .._checks import check_choice, check_int, check_real
 from ..linalg.covariance import Covariances
+from ..linalg.rows import RowSource
+from ..linalg.running import Batch
 from ..linalg.views import View, as_view
-from .base import PencilEstimator, check_enough_rows, like_input, result_dtype
+from .base import PencilEstimator, check_enough_rows, check_two_rows, like_input, result_dtype
 from .solvers.pencils import CCAPencil
 
 
@@ -46,6 +48,7 @@ class CCA(PencilEstimator):
         max_iter: By default 200 for the trust region, and 2,000 otherwise.
         random_state: A seed or a generator; None uses torch's global generator.
         device: Where to compute; by default, where the data is.
+        distributed: Each rank of the default process group gives its own rows, and all get the same model.
         verbose: Show a progress bar.
 
     Attributes:
@@ -74,25 +77,38 @@ class CCA(PencilEstimator):
         max_iter: int | None = None,
         random_state: Any = None,
         device: Any = None,
+        distributed: bool = False,
         verbose: bool = False,
     ) -> None:
         self.n_components, self.reg, self.center = n_components, reg, center
         self.solver, self.preconditioner, self.sketch_size = solver, preconditioner, sketch_size
         self.tol, self.max_iter, self.random_state = tol, max_iter, random_state
-        self.device, self.verbose = device, verbose
+        self.device, self.distributed, self.verbose = device, distributed, verbose
 
-    @torch.no_grad()
     def fit(self, X: Any, Y: Any) -> Self:
         """Fit to an ``(n, dx)`` and an ``(n, dy)`` matrix; ``Y`` may be a vector."""
-        self._check_options()
-        k, regs = check_int("n_components", self.n_components), self._regs()
+        return self._fit(X, Y)
+
+    def partial_fit(self, X: Any, Y: Any) -> Self:
+        """Add rows to running moments, and solve again as soon as the rows so far determine a fit."""
+        return self._partial_fit(X, Y)
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        check_int("n_components", self.n_components)
         check_choice("center", self.center, (True, False, np.True_, np.False_))
+        self._regs()
+
+    def _batch(self, X: Any, Y: Any) -> Batch:
         if Y is None:
             raise ValueError(
                 "CCA requires y to be passed, but the target y is None. Pass the second view as Y."
             )
-        views = [as_view(X, "X"), as_view(Y, "Y", vector_ok=True)]
-        source = self._source(views)
+        return Batch([as_view(X, "X"), as_view(Y, "Y", vector_ok=True)], np.zeros(1), None)
+
+    def _results(self, source: RowSource, classes: np.ndarray) -> dict[str, Any]:
+        check_two_rows(source)
+        views, k, regs = source.views, int(self.n_components), self._regs()
         cov = Covariances(source, regs, source.height - 1, bool(self.center))
         check_enough_rows(cov, source.height - bool(self.center))
         values, weights, attributes = self._solve(CCAPencil(cov), k)
@@ -101,8 +117,7 @@ class CCA(PencilEstimator):
         for name, w, moments in zip("xy", weights, cov.moments, strict=True):
             attributes[f"{name}_weights_"] = like_input(w, form, dtype)
             attributes[f"{name}_mean_"] = like_input(moments.means[0] * bool(self.center), form, w.dtype)
-        self._commit(X, views[0].width, attributes)
-        return self
+        return attributes
 
     def transform(self, X: Any, Y: Any = None) -> Any:
         """The scores of ``X``, or a pair with those of ``Y``."""

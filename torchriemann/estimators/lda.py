@@ -11,9 +11,12 @@ from torch import Tensor
 
 from .._checks import check_int, check_real
 from ..linalg.covariance import Covariances
+from ..linalg.labels import as_numpy
+from ..linalg.rows import RowSource
+from ..linalg.running import Batch
 from ..linalg.views import View, as_view
-from .base import PencilEstimator, as_tensor, check_enough_rows, like_input
-from .solvers.pencils import LDAPencil
+from .base import PencilEstimator, as_tensor, check_enough_rows, check_two_rows, like_input
+from .solvers.pencils import LDAPencil, Underdetermined
 
 
 class LDA(ClassifierMixin, PencilEstimator):
@@ -26,8 +29,8 @@ class LDA(ClassifierMixin, PencilEstimator):
         reg: The ridge added to the within-class covariance.
         priors: The classes' probabilities for prediction, in the order of ``classes_``; by default
             their frequencies. They do not change the directions.
-        solver, preconditioner, sketch_size, tol, max_iter, random_state, device, verbose: As for
-            :class:`CCA`.
+        solver, preconditioner, sketch_size, tol, max_iter, random_state, device, distributed, verbose:
+            As for :class:`CCA`.
 
     Attributes:
         eigenvalues_: ``(k,)``, descending.
@@ -59,27 +62,44 @@ class LDA(ClassifierMixin, PencilEstimator):
         max_iter: int | None = None,
         random_state: Any = None,
         device: Any = None,
+        distributed: bool = False,
         verbose: bool = False,
     ) -> None:
         self.n_components, self.reg, self.priors = n_components, reg, priors
         self.solver, self.preconditioner, self.sketch_size = solver, preconditioner, sketch_size
         self.tol, self.max_iter, self.random_state = tol, max_iter, random_state
-        self.device, self.verbose = device, verbose
+        self.device, self.distributed, self.verbose = device, distributed, verbose
 
-    @torch.no_grad()
     def fit(self, X: Any, y: Any) -> Self:
         """Fit to an ``(n, d)`` matrix and ``n`` labels, which may be strings."""
-        self._check_options()
-        reg, view = check_real("reg", self.reg), as_view(X, "X")
-        classes, labels = encode_labels(y, view.height)
-        source = self._source([view], labels)
+        return self._fit(X, y)
+
+    def partial_fit(self, X: Any, y: Any, classes: Any = None) -> Self:
+        """Add rows to running moments, and solve again as soon as the rows so far determine a fit.
+
+        New classes may appear at any time. If ``classes`` lists them, the fit waits until it has seen all.
+        """
+        return self._partial_fit(X, y, as_numpy(classes))
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        check_real("reg", self.reg)
+        if self.n_components is not None:
+            check_int("n_components", self.n_components)
+
+    def _batch(self, X: Any, y: Any) -> Batch:
+        view = as_view(X, "X")
+        return Batch([view], *encode_labels(y, view.height))
+
+    def _results(self, source: RowSource, classes: np.ndarray) -> dict[str, Any]:
+        check_two_rows(source)
+        view, reg, k = source.views[0], float(self.reg), int(self.n_components or len(classes) - 1)
         if len(classes) < 2:
-            raise ValueError(
+            raise Underdetermined(
                 f"y holds only one class, {classes[0]}. LDA needs samples of at least 2 classes."
             )
-        k = len(classes) - 1 if self.n_components is None else check_int("n_components", self.n_components)
         if k >= len(classes):
-            raise ValueError(
+            raise Underdetermined(
                 f"n_components={k} is more than the rank of the between-class scatter: "
                 f"{len(classes)} classes allow {len(classes) - 1}. Lower n_components."
             )
@@ -99,8 +119,7 @@ class LDA(ClassifierMixin, PencilEstimator):
         attributes["mean_"] = like_input(pencil.mean, view, pencil.mean.dtype)
         numeric = view.is_tensor and classes.dtype.kind in "biuf"
         attributes["classes_"] = torch.tensor(classes, device=view.device) if numeric else classes
-        self._commit(X, view.width, attributes)
-        return self
+        return attributes
 
     def transform(self, X: Any) -> Any:
         """The ``(n, k)`` discriminant scores."""
@@ -115,7 +134,7 @@ class LDA(ClassifierMixin, PencilEstimator):
     def predict(self, X: Any) -> Any:
         """The most probable class of each row."""
         view, logits = self._logits(X)
-        found = _as_numpy(self.classes_)[logits.argmax(1).cpu().numpy()]
+        found = as_numpy(self.classes_)[logits.argmax(1).cpu().numpy()]
         return (
             torch.tensor(found, device=view.device)
             if view.is_tensor and found.dtype.kind in "biuf"
@@ -135,9 +154,7 @@ class LDA(ClassifierMixin, PencilEstimator):
         """The share of rows that are classified correctly."""
         from sklearn.metrics import accuracy_score
 
-        return accuracy_score(
-            _as_numpy(y), _as_numpy(self.predict(X)), sample_weight=_as_numpy(sample_weight)
-        )
+        return accuracy_score(as_numpy(y), as_numpy(self.predict(X)), sample_weight=as_numpy(sample_weight))
 
     def _logits(self, X: Any) -> tuple[View, Tensor]:
         view = self._fitted_view(X)
@@ -146,9 +163,9 @@ class LDA(ClassifierMixin, PencilEstimator):
         return view, scores @ centroids.mT - centroids.square().sum(1) / 2 + priors.log()
 
     def _priors(self, counts: Tensor) -> Tensor:
-        priors = counts if self.priors is None else as_tensor(np.array(_as_numpy(self.priors), float), counts)
+        priors = counts if self.priors is None else as_tensor(np.array(as_numpy(self.priors), float), counts)
         if priors.shape != counts.shape or not ((priors >= 0).all() and 0 < priors.sum() < torch.inf):
-            raise ValueError(
+            raise (Underdetermined if priors.numel() > len(counts) else ValueError)(
                 f"priors must hold {len(counts)} non-negative numbers, one a class, got {self.priors!r}."
             )
         return priors / priors.sum()
@@ -158,15 +175,11 @@ class LDA(ClassifierMixin, PencilEstimator):
         return len(self.eigenvalues_)
 
 
-def _as_numpy(value: Any) -> Any:
-    return value.detach().cpu().numpy() if isinstance(value, Tensor) else value
-
-
 def encode_labels(y: Any, height: int) -> tuple[np.ndarray, Tensor]:
     """The sorted classes, and each row's place among them."""
     if y is None:
         raise ValueError("LDA requires y to be passed, but the target y is None. Pass the class labels.")
-    raw, y = y, column_or_1d(_as_numpy(y), warn=True)
+    raw, y = y, column_or_1d(as_numpy(y), warn=True)
     if len(y) != height:
         raise ValueError(f"X has {height} rows but y has {len(y)}: both need one row for each sample.")
     missing = y.dtype.kind == "f" and not np.isfinite(y).all()

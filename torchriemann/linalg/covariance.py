@@ -23,11 +23,13 @@ class Covariances:
         self.widths = [view.width for view in source.views]
         self.diagonal, self.floor, self.scale = [], [], []
         working = torch.finfo(self.like.dtype).eps
+        # A Gram matrix alone resolves only the square root of what products with the rows do.
+        resolution = working ** (2 / 3) if source.rereadable else (16 * working * sum(self.widths)) ** 0.5
         for view, moments, reg in zip(source.views, self.moments, regs, strict=True):
             variance = moments.scatter / divisor
             stored = max(torch.finfo(view.dtype).eps, working)
             size = moments.means.abs().amax(0) * (source.height / divisor) ** 0.5
-            spread = max(16 * stored, working ** (2 / 3)) * variance.sqrt()
+            spread = max(16 * stored, resolution) * variance.sqrt()
             self.diagonal.append(variance + reg)
             self.floor.append((stored * size + spread).square() + working ** (4 / 3) * reg)
             self.scale.append(torch.where(variance + reg > self.floor[-1], (variance + reg).rsqrt(), 0))

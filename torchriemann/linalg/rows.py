@@ -1,7 +1,8 @@
 """The row source: all that solvers know of the data. Every method is one sum over blocks of rows."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -39,6 +40,9 @@ class RowSource:
     Arithmetic is float64 whatever the storage. ``passes`` counts readings of the whole data.
     """
 
+    ranks: Any = None
+    rereadable = True  # False where only the Gram matrix of the rows is left
+
     def __init__(
         self, views: Sequence[View], labels: Tensor | None = None, device: torch.device | None = None
     ) -> None:
@@ -68,13 +72,42 @@ class RowSource:
             shift is None for shift in self.shifts
         )
 
-    def blocks(self, which: Sequence[int], budget: int = 2**20) -> Iterator[tuple[slice, list[Block]]]:
+    @property
+    def read_cost(self) -> float:
+        """What a pass costs, in passes over resident data."""
+        return 1 if self.resident else 4
+
+    @property
+    def has_gram(self) -> bool:
+        """Whether ``gram_matrix`` needs no pass."""
+        return False
+
+    def count_pass(self, which: Sequence[int]) -> None:
+        self.passes += sum(self.views[i].stored + 1 for i in which) / sum(v.stored + 1 for v in self.views)
+
+    def blocks(self, which: Sequence[int], budget: int = 2**20) -> Iterator[list[Block]]:
         """One pass over the views ``which``, in pieces of ``budget`` entries unless resident."""
-        stored = sum(self.views[i].stored for i in which)
-        self.passes += (stored + len(which)) / sum(view.stored + 1 for view in self.views)
-        whole = [(0, self.height)]
-        for start, stop in whole if self.resident else row_ranges(self.height, stored / self.height, budget):
-            yield slice(start, stop), [self.read(i, start, stop) for i in which]
+        self.count_pass(which)
+        pieces = row_ranges(self.height, sum(self.views[i].stored for i in which) / self.height, budget)
+        for start, stop in [(0, self.height)] if self.resident else pieces:
+            yield [self.read(i, start, stop) for i in which]
+
+    def add_up(self, totals: Sequence[Tensor], fill: Callable[[], None]) -> None:
+        """``fill`` adds this source's rows to ``totals``; a source with more ranks then adds theirs."""
+        fill()
+
+    def _sum(
+        self,
+        totals: Sequence[Tensor],
+        which: Sequence[int],
+        add: Callable[[list[Block]], None],
+        budget: int = 2**20,
+    ) -> None:
+        def fill() -> None:
+            for blocks in self.blocks(which, budget):
+                add(blocks)
+
+        self.add_up(totals, fill)
 
     def read(self, i: int, start: int, stop: int) -> Block:
         block, shift = self.views[i].read(start, stop).to(self.device), self.shifts[i]
@@ -88,7 +121,7 @@ class RowSource:
         anchors = [self._first_rows(i) for i in everything]
         self.offsets, self.shifts = list(anchors), [None] * len(anchors)
         totals = [self.like.new_zeros(2, *anchor.shape) for anchor in anchors]
-        for _, blocks in self.blocks(everything):
+        for blocks in self.blocks(everything):
             for total, block in zip(totals, blocks, strict=True):
                 total += dispatch.moments(block, self.like.dtype)
         found = []
@@ -101,16 +134,17 @@ class RowSource:
             found.append(Moments(anchor, deviation, scatter))
             self.offsets[i] = None
             if center:
-                self._center(i, found[-1])
+                self.center_view(i, found[-1])
         return found
 
     def gram_product(self, which: Sequence[int], vectors: Sequence[Tensor]) -> list[Tensor]:
         """``Z_i' [Z_0 V_0, Z_1 V_1]`` for each of the views ``which``."""
-        products = (dispatch.gram_product(blocks, vectors) for _, blocks in self.blocks(which))
-        totals = next(products)
-        for parts in products:
-            for total, part in zip(totals, parts, strict=True):
-                total += part
+        totals = [v.new_zeros(len(v), len(vectors) * v.shape[1]) for v in vectors]
+
+        def add(blocks: list[Block]) -> None:
+            torch._foreach_add_(totals, dispatch.gram_product(blocks, vectors))
+
+        self._sum(totals, which, add)
         return totals
 
     def gram_matrix(
@@ -118,35 +152,66 @@ class RowSource:
     ) -> Tensor:
         """The joint Gram matrix of the views ``which``, or of one view's ``columns``, times ``scale``."""
         out = self.like.new_zeros(len(scale), len(scale))
-        for _, blocks in self.blocks(which):
+
+        def add(blocks: list[Block]) -> None:
             if columns is None:
-                dispatch.gram_matrix(blocks, scale, precision, out)
-                continue
+                return dispatch.gram_matrix(blocks, scale, precision, out)
             (block,) = blocks
             for start, stop in row_ranges(block.height, block.values.numel() / block.height, 2**22):
                 dispatch.gram_matrix([block.rows(start, stop).columns(columns)], scale, precision, out)
+
+        self._sum([out], which, add)
         out.triu_()
         return out.add_(out.triu(1).mT)
 
-    def sketch(self, which: Sequence[int], buckets: Tensor, signs: Tensor, size: int) -> list[Tensor]:
+    def hashes(
+        self, draw: Callable[[int, Any], tuple[Tensor, Tensor]], generator: Any
+    ) -> Callable[[int], tuple[Tensor, Tensor]]:
+        """Gives the next rows' buckets and signs. One draw serves all, however the rows are cut up."""
+        rest = list(draw(self.height, generator))
+
+        def take(count: int) -> tuple[Tensor, Tensor]:
+            buckets, signs = rest
+            rest[:] = buckets[:, count:], signs[:, count:]
+            return buckets[:, :count], signs[:, :count]
+
+        return take
+
+    def sketch(
+        self, which: Sequence[int], hashes: Callable[[int], tuple[Tensor, Tensor]], size: int
+    ) -> list[Tensor]:
         """``S Z_i`` for each of the views ``which``, with ``S`` as in ``kernels.count_sketch``."""
-        outs = [self.like.new_empty(size, self.views[i].width) for i in which]
-        for rows, blocks in self.blocks(which, max(2**20, outs[0].numel())):
-            hashed = buckets[:, rows].to(self.device), signs[:, rows].to(self.like)
+        outs = [self.like.new_zeros(size, self.views[i].width) for i in which]
+
+        def add(blocks: list[Block]) -> None:
+            buckets, signs = hashes(blocks[0].height)
             for block, out in zip(blocks, outs, strict=True):
-                dispatch.count_sketch(block, *hashed, out, overwrite=rows.start == 0)
+                dispatch.count_sketch(
+                    block, buckets.to(self.device), signs.to(self.like), out, overwrite=False
+                )
+
+        self._sum(outs, which, add, max(2**20, outs[0].numel()))
         return outs
 
     def matmul(self, i: int, vectors: Tensor) -> Tensor:
         """``Z_i V``."""
-        return torch.cat([reference.matmul(block, vectors) for _, (block,) in self.blocks([i])])
+        return torch.cat([reference.matmul(block, vectors) for (block,) in self.blocks([i])])
 
     def rmatmul(self, i: int, scores: Tensor) -> Tensor:
         """``Z_i' T``."""
-        out = scores.new_zeros(self.views[i].width, scores.shape[1])
-        for rows, (block,) in self.blocks([i]):
-            out += reference.rmatmul(block, scores[rows])
+        out, start = scores.new_zeros(self.views[i].width, scores.shape[1]), 0
+        for (block,) in self.blocks([i]):
+            out += reference.rmatmul(block, scores[start : start + block.height])
+            start += block.height
         return out
+
+    def stored_counts(self, i: int) -> Tensor:
+        """How many entries each column of a sparse view stores; zeros for a dense one."""
+        view = self.views[i]
+        indices = view.read(0, self.height).indices if view.sparse else None
+        if indices is None:
+            return torch.zeros(view.width, dtype=torch.int64, device=self.device)
+        return torch.bincount(indices, minlength=view.width).to(self.device)
 
     def _first_rows(self, i: int) -> Tensor:
         """A row of each group. Sums about it lose nothing to a large mean, and are 0 for a constant."""
@@ -161,15 +226,13 @@ class RowSource:
         view = self.views[i]
         return torch.cat([view.read(row, row + 1).to(self.device).dense(self.like.dtype) for row in firsts])
 
-    def _center(self, i: int, moments: Moments) -> None:
+    def center_view(self, i: int, moments: Moments) -> None:
         # Sparse kernels subtract means after multiplying, which cancels where a mean is large. Such a
         # column is stored in full, so its stored values can be shifted beforehand.
         shift = torch.zeros_like(moments.scatter)
         large = moments.means.square().amax(0) * self.height > 1e3 * moments.scatter
         if self.views[i].sparse and large.any():
-            indices = self.views[i].read(0, self.height).indices
-            assert indices is not None
-            full = torch.bincount(indices, minlength=len(shift)).to(self.device) == self.height
+            full = self.stored_counts(i) == self.height
             shift = torch.where(large & full, moments.anchor[0], shift)
             self.shifts[i] = shift if shift.any() else None
         self.offsets[i] = (moments.anchor - shift) + moments.deviation
@@ -180,7 +243,7 @@ class RowSource:
         if not extreme.any():
             return
         name = self.views[i].name
-        for _, (block,) in self.blocks([i]):
+        for (block,) in self.blocks([i]):
             for start, stop in row_ranges(block.height, block.values.numel() / block.height):
                 check_finite(name, block.rows(start, stop).values)
         raise ValueError(

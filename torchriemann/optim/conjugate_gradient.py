@@ -27,8 +27,9 @@ class ConjugateGradient(Solver):
         flatness: float = 0.1,
         weight_decay: float = 0.0,
         maximize: bool = False,
+        distributed: bool | None = None,
     ) -> None:
-        super().__init__(params, {"beta": beta, "flatness": flatness}, weight_decay, maximize)
+        super().__init__(params, {"beta": beta, "flatness": flatness}, weight_decay, maximize, distributed)
 
     def _check_options(self, options: dict[str, Any]) -> None:
         check_choice("beta", options["beta"], RULES)

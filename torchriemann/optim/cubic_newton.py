@@ -28,8 +28,11 @@ class CubicNewton(Cubic):
         max_inner: int = 200,
         weight_decay: float = 0.0,
         maximize: bool = False,
+        distributed: bool | None = None,
     ) -> None:
-        super().__init__(params, {"sigma": sigma, "max_inner": max_inner}, weight_decay, maximize)
+        super().__init__(
+            params, {"sigma": sigma, "max_inner": max_inner}, weight_decay, maximize, distributed
+        )
 
     def _check_options(self, options: dict[str, Any]) -> None:
         super()._check_options(options)

@@ -30,9 +30,14 @@ class GradientDescent(Solver):
         weight_decay: float = 0.0,
         decoupled_weight_decay: bool = False,
         maximize: bool = False,
+        distributed: bool | None = None,
     ) -> None:
         super().__init__(
-            params, {"lr": lr, "decoupled_weight_decay": decoupled_weight_decay}, weight_decay, maximize
+            params,
+            {"lr": lr, "decoupled_weight_decay": decoupled_weight_decay},
+            weight_decay,
+            maximize,
+            distributed,
         )
 
     def _check_options(self, options: dict[str, Any]) -> None:

@@ -28,8 +28,11 @@ class LBFGS(Solver):
         history_size: int = 10,
         weight_decay: float = 0.0,
         maximize: bool = False,
+        distributed: bool | None = None,
     ) -> None:
-        super().__init__(params, {"lr": lr, "history_size": history_size}, weight_decay, maximize)
+        super().__init__(
+            params, {"lr": lr, "history_size": history_size}, weight_decay, maximize, distributed
+        )
 
     def _check_options(self, options: dict[str, Any]) -> None:
         check_real("lr", options["lr"], positive=True)

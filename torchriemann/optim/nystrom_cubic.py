@@ -39,12 +39,13 @@ class NystromCubicNewton(Cubic):
         generator: Generator | None = None,
         weight_decay: float = 0.0,
         maximize: bool = False,
+        distributed: bool | None = None,
     ) -> None:
         options = sketch_options(sketch_size, sketch, refresh, generator) | {
             "augment": augment,
             "sigma": sigma,
         }
-        super().__init__(params, options, weight_decay, maximize)
+        super().__init__(params, options, weight_decay, maximize, distributed)
 
     def _check_options(self, options: dict[str, Any]) -> None:
         super()._check_options(options)

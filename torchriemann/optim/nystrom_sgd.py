@@ -47,9 +47,12 @@ class NystromSGD(Solver):
         generator: Generator | None = None,
         weight_decay: float = 0.0,
         maximize: bool = False,
+        distributed: bool | None = None,
     ) -> None:
         options = {"lr": lr, "sketch_size": sketch_size, "refresh": refresh, "anneal": anneal}
-        super().__init__(params, options | {"seed": _random.draw_seed(generator)}, weight_decay, maximize)
+        super().__init__(
+            params, options | {"seed": _random.draw_seed(generator)}, weight_decay, maximize, distributed
+        )
 
     def _check_options(self, options: dict[str, Any]) -> None:
         check_real("lr", options["lr"])

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_real
+from .._collective import Ranks, is_running
 from ..linalg.functions import full_precision
 from ..tangent.objective import ClosureObjective, Evaluation, Objective
 from .saddles import escape
@@ -23,6 +24,10 @@ class Solver(torch.optim.Optimizer):
     The closure returns the loss, and need not call ``backward``; ``.grad`` is left
     as it was. A step that fails leaves parameters and state unchanged.
 
+    With ``distributed=True`` the loss, gradient and Hessian products are averaged over the default
+    process group, and sketches are shared. None does that if the closure runs a ``DistributedDataParallel``
+    module, over that module's group.
+
     A subclass implements ``_iterate``. Its state is a dict of numbers and tensors that are never
     modified in place.
     """
@@ -31,8 +36,18 @@ class Solver(torch.optim.Optimizer):
     leaves_saddles = False  # whether a small gradient is checked for negative curvature
     per_group: tuple[str, ...] = ("weight_decay",)
 
-    def __init__(self, params: Params, options: dict[str, Any], weight_decay: float, maximize: bool) -> None:
-        super().__init__(params, {**options, "weight_decay": weight_decay, "maximize": maximize})
+    def __init__(
+        self,
+        params: Params,
+        options: dict[str, Any],
+        weight_decay: float,
+        maximize: bool,
+        distributed: bool | None,
+    ) -> None:
+        super().__init__(
+            params,
+            {**options, "weight_decay": weight_decay, "maximize": maximize, "distributed": distributed},
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -79,6 +94,9 @@ class Solver(torch.optim.Optimizer):
 
     def prepare(self, objective: Objective) -> None:
         """Make the objective the one that the options describe."""
+        objective.ranks = Ranks() if self.options["distributed"] else None
+        if isinstance(objective, ClosureObjective):
+            objective.watch_for_replicas = self.options["distributed"] is None and is_running()
         objective.maximize = self.options["maximize"]
         if not self.options.get("decoupled_weight_decay"):
             objective.decays = self._each("weight_decay")
@@ -126,6 +144,8 @@ class Solver(torch.optim.Optimizer):
         """One iteration from an evaluated point. Inner solves need not reach below ``tol``."""
         state = dict(self._stored) if self._stored.get("size") == current.product.size else {}
         state = {k: v.to(current.product.device) if isinstance(v, Tensor) else v for k, v in state.items()}
+        if not state and current.objective.ranks is not None and self.options.get("seed") is not None:
+            self.options["seed"] = current.objective.ranks.first(self.options["seed"])
         state["size"], state["stalled"] = current.product.size, current.grad_norm == 0
         state["peak"] = max(state.get("peak", 0.0), abs(current.value))
         state.setdefault("first_grad_norm", current.grad_norm)

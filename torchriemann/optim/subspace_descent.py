@@ -27,9 +27,14 @@ class SubspaceDescent(Solver):
         generator: Generator | None = None,
         weight_decay: float = 0.0,
         maximize: bool = False,
+        distributed: bool | None = None,
     ) -> None:
         super().__init__(
-            params, sketch_options(sketch_size, sketch, refresh, generator), weight_decay, maximize
+            params,
+            sketch_options(sketch_size, sketch, refresh, generator),
+            weight_decay,
+            maximize,
+            distributed,
         )
 
     def _check_options(self, options: dict[str, Any]) -> None:

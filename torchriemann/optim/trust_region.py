@@ -50,6 +50,7 @@ class TrustRegion(Solver):
         generator: Generator | None = None,
         weight_decay: float = 0.0,
         maximize: bool = False,
+        distributed: bool | None = None,
     ) -> None:
         sketched = preconditioner == "nystrom"
         if not (preconditioner is None or sketched or callable(preconditioner)):
@@ -63,15 +64,13 @@ class TrustRegion(Solver):
             "sketch_size": sketch_size,
         }
         options["seed"] = _random.draw_seed(generator) if sketched else None
-        super().__init__(params, {**options, "kappa": kappa, "theta": theta}, weight_decay, maximize)
+        super().__init__(
+            params, {**options, "kappa": kappa, "theta": theta}, weight_decay, maximize, distributed
+        )
         self.preconditioner = preconditioner  # not an option, so that state dicts hold no code
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "preconditioner": self.preconditioner}
-
-    @property
-    def leaves_saddles(self) -> bool:  # type: ignore[override]
-        return self.preconditioner == "nystrom"
 
     def _check_options(self, options: dict[str, Any]) -> None:
         if options["sketch_size"] is not None:

@@ -64,9 +64,14 @@ def sketch_rows(
     # With one non-zero a column, two rows that each carry a direction alone can cancel. Sparse data
     # has many such rows, and is cheap to read again.
     nonzeros = min(size, 4 if any(cov.source.views[i].sparse for i in which) else 2)
-    S = SparseSign(size, cov.source.height, generator, nonzeros=nonzeros)
-    cov.source.passes += (nonzeros - 1) * len(which) / len(cov.views)  # each non-zero reads every row
-    return cov.source.sketch(which, S.buckets, S.signs.to(cov.like) * nonzeros**-0.5, size)
+
+    def draw(count: int, source: Generator | None) -> tuple[Tensor, Tensor]:
+        S = SparseSign(size, count, source, nonzeros=nonzeros)
+        return S.buckets, S.signs.to(cov.like.dtype) * nonzeros**-0.5
+
+    if cov.source.read_cost == 1:  # each non-zero reads every row; other sources' blocks are still in cache
+        cov.source.passes += (nonzeros - 1) * len(which) / len(cov.views)
+    return cov.source.sketch(which, cov.source.hashes(draw, generator), size)
 
 
 def sketched_model(cov: Covariances, which: Sequence[int], size: int, generator: Generator | None) -> Model:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._collective import Ranks
 from ..manifolds.product import Point, Product
 from .batching import Batcher, in_slabs
 from .space import Space
@@ -22,6 +23,7 @@ class Objective:
     def __init__(self, parameters: Sequence[Tensor]) -> None:
         self.product = Product(parameters)
         self.n_evaluations = self.n_hvp = 0
+        self.ranks: Ranks | None = None
         self.batcher = Batcher()
         self.maximize, self.decays = False, [0.0] * len(parameters)
 
@@ -33,7 +35,14 @@ class Objective:
         """``second_order`` keeps the gradient's graph, for Hessian products to share."""
         self.n_evaluations += 1
         with torch.enable_grad():
-            loss, leaves, grads = self.call(x)
+            try:
+                loss, leaves, grads = self.call(x)
+            except torch.linalg.LinAlgError:
+                if self.ranks is None:
+                    raise
+                return self._assemble(
+                    x, x[0].new_tensor(math.nan), x, [None] * len(x), False
+                )  # the others wait for it
             if not isinstance(loss, Tensor) or loss.numel() != 1 or not loss.is_floating_point():
                 got = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else type(loss).__name__
                 raise ValueError(
@@ -64,6 +73,10 @@ class Objective:
             torch.zeros_like(p) if g is None else g.to_dense() for g, p in zip(grads, leaves, strict=True)
         ]
         value, egrad = 0.0 if loss is None else float(loss), self.product.join(filled)
+        if self.ranks is not None:
+            # The graph stays local, and its products are averaged in turn.
+            value, mean = float(self.ranks.mean(egrad.new_tensor(value))), self.ranks.mean(egrad)
+            loss, egrad = None if loss is None else loss.new_tensor(value), mean + (egrad - egrad.detach())
         if self.maximize:
             value, egrad = -value, -egrad
         if any(self.decays):
@@ -91,7 +104,18 @@ class ClosureObjective(Objective):
         super().__init__(parameters)
         self.closure, self.parameters = closure, parameters
         self.start = self.product.point(parameters)
-        self.loaded = self.start
+        self.loaded, self.watch_for_replicas = self.start, False
+
+    def _watched(self) -> Any:
+        """Without this, replicas would each follow their own loss, and silently drift apart."""
+
+        def notice(module: torch.nn.Module, inputs: Any) -> None:
+            if isinstance(module, torch.nn.parallel.DistributedDataParallel):
+                self.ranks = Ranks(module.process_group)
+
+        self.watch_for_replicas = False
+        with torch.nn.modules.module.register_module_forward_pre_hook(notice):
+            return self.closure()
 
     def load(self, x: Point) -> None:
         if x is not self.loaded:
@@ -106,7 +130,7 @@ class ClosureObjective(Objective):
         try:
             for parameter in self.parameters:
                 parameter.grad = None
-            loss = self.closure()
+            loss = self._watched() if self.watch_for_replicas else self.closure()
             grads = [p.grad for p in self.parameters]
         finally:
             for parameter, grad in zip(self.parameters, kept, strict=True):
@@ -182,20 +206,26 @@ class Evaluation(Space):
     def hessian(self, u: Tensor) -> Tensor:
         """The Riemannian Hessian times the tangent vector ``u``."""
         self.objective.n_hvp += 1
-        return self._to_riemannian(self._euclidean_hessian(u), u)
+        return self._to_riemannian(self._shared(self._euclidean_hessian(u)), u)
 
     def hessian_rows(self, rows: Tensor) -> Tensor:
         """The Hessian times each row, as one batch where the cost allows."""
 
         def slab(part: Tensor) -> Tensor:
             if len(part) == 1:
-                return self._to_riemannian(self._euclidean_hessian(part[0]), part[0])[None]
+                return self._to_riemannian(self._shared(self._euclidean_hessian(part[0])), part[0])[None]
             if self._leaves is None:
                 return self._to_riemannian(torch.stack([self._euclidean_hessian(u) for u in part]), part)
-            return self._to_riemannian(self.objective.batcher(self._euclidean_hessian, part), part)
+            return self._to_riemannian(
+                self._shared(self.objective.batcher(self._euclidean_hessian, part)), part
+            )
 
         self.objective.n_hvp += len(rows)
         return in_slabs(slab, rows)
+
+    def _shared(self, products: Tensor) -> Tensor:
+        ranks = self.objective.ranks
+        return products if ranks is None or self._leaves is None else ranks.mean(products)
 
     def _euclidean_hessian(self, u: Tensor) -> Tensor:
         if self._leaves is None:

@@ -18,7 +18,11 @@ from ...sketch.model import Model
 Blocks = list[Tensor]
 
 
-class RankError(ValueError):
+class Underdetermined(ValueError):
+    """The rows so far do not determine the fit; more of them might."""
+
+
+class RankError(Underdetermined):
     rank: int
 
 
@@ -152,7 +156,7 @@ class LDAPencil(Pencil):
             raise self._unbounded()
 
     def _unbounded(self) -> ValueError:
-        return ValueError(
+        return Underdetermined(
             "X has no within-class variance in a direction that separates the classes, so the "
             f"discriminant is unbounded at reg={self.cov.regs[0]}. Raise reg, or drop that feature."
         )

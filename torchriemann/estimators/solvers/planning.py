@@ -40,7 +40,7 @@ class _Costs:
         self.height, self.width = source.height, sum(cov.widths)
         self.stored = sum(view.stored for view in source.views)
         fused = compiled.native is not None or source.device.type != "cpu"
-        slowdown = (1 if source.resident else 4) * (1 if fused else 4)
+        slowdown = source.read_cost * (1 if fused else 4)
         self.read = slowdown * sum(
             view.stored * (SPARSE_READ if view.sparse else READ) for view in source.views
         )
@@ -92,7 +92,7 @@ class _Costs:
 
 
 def plan(cov: Covariances, k: int, solver: str, preconditioner: str, size: int | None, tol: float) -> Plan:
-    if solver == "direct":
+    if solver == "direct" or cov.source.has_gram:
         return Plan("direct", "exact")
     costs = _Costs(cov, k, tol)
     sketch_cost, sketch_size = costs.best_sketch()

@@ -14,7 +14,7 @@ from ...linalg.views import View, as_view
 
 
 def is_wide(cov: Covariances, i: int) -> bool:
-    return cov.regs[i] > 0 and cov.widths[i] > 2 * cov.source.height
+    return type(cov.source) is RowSource and cov.regs[i] > 0 and cov.widths[i] > 2 * cov.source.height
 
 
 def reduce_view(cov: Covariances, i: int) -> tuple[View, Callable[[Tensor], Tensor]]:

@@ -144,10 +144,10 @@ class Solve:
         parts = zip(model.whitenings, cov.diagonal, found.vectors, strict=True)
         error = max(w.error * float((diagonal @ x.square()).max()) for w, diagonal, x in parts)
         enough = max(self.monitor.tol, torch.finfo(cov.like.dtype).eps ** 0.7)
-        if error > enough or any(w.repaired for w in model.whitenings):
+        if cov.source.rereadable and (error > enough or any(w.repaired for w in model.whitenings)):
             return self._with_model("lobpcg", model, found, self.max_iter)
         self.monitor.record(found.values, error)
-        return self._least_norm(Solution(found.values, found.vectors, True, 1), model)
+        return self._least_norm(Solution(found.values, found.vectors, error <= enough**0.5, 1), model)
 
     def _direct_in_row_space(self) -> Solution:
         cov = self.cov

@@ -150,7 +150,7 @@ class SampledManifold(Derived, Manifold):
         """Of the position and the value: the noise that the fit lets through, or else its own misfit."""
         noise = self.noise.to(fit.residual) * fit.residual.new_tensor([self._cloud(fit.radius).unit, 1])
         misfit = (fit.residual.square() - noise.square()).clamp_min(0).sqrt()
-        return 2 * torch.maximum(fit.residual * fit.gain[..., None], misfit)
+        return torch.maximum(2 * fit.residual * fit.gain[..., None], misfit)
 
     def project(self, x: Tensor) -> Projection:
         """The projection of each point with its diagnostics. Unlike ``projx`` it refuses no finite point."""

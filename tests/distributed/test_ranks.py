@@ -1,0 +1,32 @@
+"""Sharded fits, their faults, replicated training, and a rank that dies: see worker.py."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
+@pytest.mark.parametrize("size", [2, 3])
+def test_ranks_on_loopback(size, tmp_path):
+    command, environment = (
+        [sys.executable, Path(__file__).with_name("worker.py")],
+        os.environ | {"GLOO_SOCKET_IFNAME": "lo"},
+    )
+    environment |= {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+    logs = [tmp_path / f"{rank}.log" for rank in range(size)]
+    ranks = []
+    try:
+        for rank, log in enumerate(logs):
+            with log.open("w") as file:
+                ranks.append(
+                    subprocess.Popen(
+                        [*command, str(rank), str(size), tmp_path / "store"], env=environment, stderr=file
+                    )
+                )
+        assert [rank.wait(240) for rank in ranks] == [0] * size, "\n".join(log.read_text() for log in logs)
+    finally:
+        for rank in ranks:
+            rank.kill()

@@ -1,0 +1,27 @@
+"""Class labels of any kind, as places among the sorted classes."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_numpy(value: Any) -> Any:
+    return value.detach().cpu().numpy() if isinstance(value, Tensor) else value
+
+
+def merged_classes(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    if (first.dtype.kind in "biuf") != (
+        second.dtype.kind in "biuf"
+    ) and "O" not in first.dtype.kind + second.dtype.kind:
+        raise ValueError("y mixes numbers and strings between batches or ranks. Use one kind of label.")
+    return np.union1d(first, second)
+
+
+def places_in(classes: np.ndarray, some: np.ndarray, device: torch.device) -> Tensor:
+    if not np.isin(some, classes).all():
+        raise ValueError(
+            "y holds a class that the first pass did not. The batches must give the same rows each time."
+        )
+    return torch.from_numpy(np.searchsorted(classes, some)).to(device)
