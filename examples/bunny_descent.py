@@ -45,9 +45,8 @@ def main(data=None, out=None):
     )
     nearest = float((points - target).norm(dim=1).min())
     print(f"{manifold}: {result.status.value} after {result.iterations} iterations")
-    print(
-        f"distance {result.value**0.5:.5f} +- {manifold.error_estimate(result.x):.0e}; nearest sample {nearest:.5f}"
-    )
+    error = manifold.error_estimate(result.x)
+    print(f"distance {result.value**0.5:.5f} +- {error:.0e}; nearest sample {nearest:.5f}")
     if out is not None:
         draw(points, torch.stack(path), out)
     return result.value**0.5, nearest

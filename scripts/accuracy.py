@@ -31,15 +31,19 @@ def cell(model, data, answer):
         errors.append(
             relative_error(model.correlations_ if isinstance(model, tr.CCA) else model.eigenvalues_, answer)
         )
-    return f"{errors[1]:.0e} / {errors[0]:.0e} ({model.n_passes_})"
+    return f"{errors[1]:.0e} / {errors[0]:.0e}"
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     real_data.add_arguments(parser)
-    print("Relative error in float64 / float32 (passes in float64)\n")
+    parser.add_argument("--only", default="", help="the problems whose name holds this text")
+    arguments = parser.parse_args()
+    print("Relative error in float64 / float32\n")
     print(f"| problem | {' | '.join(SOLVERS)} |\n|---{'|---' * len(SOLVERS)}|")
-    for name, model, data, answer in problems(parser.parse_args()):
+    for name, model, data, answer in problems(arguments):
+        if arguments.only not in name:
+            continue
         cells = [
             "too wide"
             if solver == "direct" and "Reuters" in name

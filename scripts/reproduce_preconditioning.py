@@ -1,8 +1,9 @@
 """Redraws appendix D of Shustin and Avron: suboptimality against passes, for each preconditioner."""
 
 import argparse
-import warnings
+from contextlib import nullcontext, suppress
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import real_data
@@ -14,13 +15,27 @@ import torchriemann as tr
 REG = 1e-6
 
 
+class Spent(Exception):
+    pass
+
+
 def curve(model, data, exact, budget):
     """Passes count from the first iterate, as in the paper, so set-up is left out."""
-    model.set_params(max_iter=budget if model.solver == "cg" else 14, tol=1e-10, random_state=0)
-    with warnings.catch_warnings(action="ignore", category=tr.ConvergenceWarning):
-        history = model.fit(*data).history_
-    passes = np.array([row["passes"] for row in history])
-    return passes - passes[0] + 1, np.abs(np.array([row["value"] for row in history]) / exact - 1).clip(1e-16)
+    rows = []
+
+    def report(passes, value, error):
+        rows.append((passes, abs(value / exact - 1)))
+        if passes - rows[0][0] > budget or rows[-1][1] < 1e-11:
+            raise Spent
+
+    # The progress bar's hook sees every iterate, and can end a run that has used its passes.
+    with (
+        mock.patch("torchriemann.estimators.base.progress_bar", lambda *_: nullcontext(report)),
+        suppress(Spent),
+    ):
+        model.set_params(random_state=0).fit(*data)
+    passes, gaps = np.array(rows).T
+    return passes - passes[0] + 1, gaps.clip(1e-16)
 
 
 def draw(axes, title, model, data, sizes, ranks, budget):
@@ -41,8 +56,8 @@ def draw(axes, title, model, data, sizes, ranks, budget):
             title=f"{title}, {solver}",
             xlabel="passes",
             ylabel="suboptimality",
-            xlim=(-5, 2 * budget),
-            ylim=(1e-16, 2),
+            xlim=(-5, budget),
+            ylim=(1e-16, 5),
         )
     axes[0].legend(fontsize=7, loc="lower right")
 
@@ -56,9 +71,9 @@ if __name__ == "__main__":
     figure = Figure(figsize=(10, 10), layout="constrained")
     axes = figure.subplots(3, 2)
     draw(
-        axes[0], "CCA, Fashion-MNIST", tr.CCA(reg=REG), real_data.halves(Z), (1000, 2000, 8000), (10, 40), 100
+        axes[0], "CCA, Fashion-MNIST", tr.CCA(reg=REG), real_data.halves(Z), (1000, 2000, 8000), (10, 40), 160
     )
-    draw(axes[1], "LDA, Fashion-MNIST", tr.LDA(1, reg=REG), (Z, y), (1000, 2000, 8000), (10, 40), 100)
+    draw(axes[1], "LDA, Fashion-MNIST", tr.LDA(1, reg=REG), (Z, y), (1000, 2000, 8000), (10, 40), 160)
     draw(
         axes[2],
         "LDA, covtype",
@@ -66,7 +81,7 @@ if __name__ == "__main__":
         real_data.covtype(arguments.data),
         (100, 250, 1000),
         (10, 40),
-        100,
+        160,
     )
     arguments.out.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(arguments.out, dpi=90)

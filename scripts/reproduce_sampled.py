@@ -68,7 +68,8 @@ if __name__ == "__main__":
     warnings.simplefilter("always", tr.ConvergenceWarning)
     figure = Figure(figsize=(13, 7.5), layout="constrained")
     print(
-        "Final error, gd / cg\n\n| problem | exact | known cost | sampled cost | known, noisy | sampled, noisy |"
+        "Final error, gd / cg\n\n"
+        "| problem | exact | known cost | sampled cost | known, noisy | sampled, noisy |"
     )
     print("|---|---|---|---|---|---|")
     for ax, (name, make) in zip(figure.subplots(2, 3).flat, PROBLEMS.items(), strict=True):

@@ -73,12 +73,10 @@ def loss_after(problem, make):
     return float(problem.cost(w.detach()))
 
 
-def logistic(arguments):
-    table("Logistic regression on a sphere, Fashion-MNIST")
-    X, y = real_data.fashion_mnist(arguments.fashion)
-    problem = problems.Logistic(
-        torch.from_numpy(X), torch.from_numpy(2.0 * (y == 6) - 1), radius=5.0, ridge=1e-4
-    )
+def logistic(X, y, radius, ridge):
+    """Shirts against the rest. A larger sphere constrains less, and so is worse conditioned."""
+    table(f"Logistic regression on a sphere of radius {radius:g}, ridge {ridge:g}, Fashion-MNIST")
+    problem = problems.Logistic(torch.from_numpy(X), torch.from_numpy(2.0 * (y == 6) - 1), radius, ridge)
     best = tr.minimize(problem.cost, problem.start(), tol=GRADIENT_NORM, preconditioner="nystrom").value
     times = {
         name: races.ours(
@@ -129,5 +127,7 @@ def pga():
 
 
 def run(arguments):
-    logistic(arguments)
+    data = real_data.fashion_mnist(arguments.fashion)
+    logistic(*data, 5.0, 1e-4)
+    logistic(*data, 8.0, 1e-5)
     pga()

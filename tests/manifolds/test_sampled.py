@@ -31,7 +31,7 @@ def plate(count=4000):
 
 @pytest.mark.parametrize("degree", [1, 2, 3])
 def test_orders_of_convergence(degree):
-    """Sixteen times the samples quarter the spacing. The surface has no symmetry that would raise an order."""
+    """Sixteen times the samples quarter the spacing. No symmetry of the surface raises an order."""
 
     def lift(t):
         return torch.cat([t, (t[..., :1] + 0.5 * t[..., 1:]).exp() / 2 + t[..., 1:].sin()], dim=-1)

@@ -143,3 +143,13 @@ def test_nystrom_sgd(style):
     w.grad = torch.ones_like(w)
     with pytest.raises(ValueError, match="closure"):
         tr.optim.NystromSGD([w]).step()
+
+
+@pytest.mark.parametrize(("method", "options"), SECOND_ORDER)
+def test_stepping_on_after_a_stall(method, options):
+    """A cost that is NaN all around makes every trial fail, after the parameters were written to."""
+    x = torch.nn.Parameter(torch.ones(3).double())
+    optimizer = METHODS[method]([x], **options)
+    for _ in range(3):
+        optimizer.step(lambda: x.pow(4).sum() * (1 if x.eq(1).all() else torch.nan))
+    assert x.eq(1).all()

@@ -117,7 +117,7 @@ def test_corollary_2_14_and_the_preconditioner(name):
 @curved
 @pytest.mark.parametrize("kind", ["haar", "gaussian"])
 def test_isotropy_before_and_after_transport(name, kind):
-    """Each entry of the mean projector has a standard error under 0.02; 0.09 fails with probability about 1e-4."""
+    """Entries of the mean projector have a standard error under 0.02: false alarms are about 1e-4."""
     space = Coordinates(name, ())
     x, u = space.x.detach(), space.basis[0]
     y = space.manifold.retr(x, (0.7 if name == "affine-invariant" else 0.05) * u)

@@ -3,8 +3,8 @@
 from sklearn.exceptions import ConvergenceWarning
 
 from .cca import CCA
-from .hotelling import hotelling
 from .lda import LDA
 from .pga import PGA
+from .two_sample import hotelling
 
 __all__ = ["CCA", "LDA", "PGA", "ConvergenceWarning", "hotelling"]

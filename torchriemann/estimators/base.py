@@ -69,8 +69,8 @@ class PencilEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, RowEsti
             solution = replace(solution, values=values, vectors=vectors)
         if not solution.converged and not cov.source.rereadable:
             warn_unconverged(
-                f"One pass leaves an error of about {monitor.history[-1]['error']:.0e}: the data is ill-conditioned. "
-                "Raise reg, or give fit_batches something that can be iterated again.",
+                f"One pass leaves an error of about {monitor.history[-1]['error']:.0e}"
+                ": the data is ill-conditioned. Raise reg, or give fit_batches something to iterate again.",
                 stacklevel=5,
             )
         elif not solution.converged:

@@ -62,7 +62,8 @@ class RowEstimator(BaseEstimator):
         shared = {
             k: repr(v) for k, v in self.get_params().items() if k not in ("random_state", "device", "verbose")
         }
-        found = ranks.gather(lambda: (self._check_options(), shared)[1])
+        ranks.gather(self._check_options)
+        found = ranks.gather(lambda: shared)
         if differing := [name for name in shared if any(other.get(name) != shared[name] for other in found)]:
             raise ValueError(f"{differing[0]} differs between ranks. Give all ranks the same options.")
         return ranks

@@ -21,7 +21,7 @@ from ..tangent.sketches import draw
 from ..tangent.space import Space
 from .base import as_tensor, fixed_signs
 from .charts import Chart, SPDChart
-from .hotelling import Hotelling, hotelling
+from .two_sample import Hotelling, hotelling
 
 
 class PGA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -192,7 +192,7 @@ class PGA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
 
 def _exact(space: Space, rows: Tensor, k: int) -> tuple[Tensor, Tensor]:
-    """From the points' Gram matrix if they are fewer than the dimensions, else from their coordinates' SVD."""
+    """From the points' Gram matrix, or their coordinates' SVD if they outnumber the dimensions."""
     count = len(rows)
     memory.require(
         4 * min(count, space.dim) ** 2 + 2 * rows.numel(), rows, "Exact PGA", "Use solver='nystrom'."

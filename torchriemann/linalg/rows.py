@@ -94,7 +94,10 @@ class RowSource:
 
     def add_up(self, totals: Sequence[Tensor], fill: Callable[[], None]) -> None:
         """``fill`` adds this source's rows to ``totals``; a source with more ranks then adds theirs."""
-        fill()
+        if self.ranks is None:
+            fill()
+        else:
+            self.ranks.add_up(totals, fill)
 
     def _sum(
         self,
@@ -178,9 +181,16 @@ class RowSource:
         return take
 
     def sketch(
-        self, which: Sequence[int], hashes: Callable[[int], tuple[Tensor, Tensor]], size: int
+        self,
+        which: Sequence[int],
+        hashes: Callable[[int], tuple[Tensor, Tensor]],
+        size: int,
+        shared: bool = True,
     ) -> list[Tensor]:
-        """``S Z_i`` for each of the views ``which``, with ``S`` as in ``kernels.count_sketch``."""
+        """``S Z_i`` for each of the views ``which``, with ``S`` as in ``kernels.count_sketch``.
+
+        Unless ``shared``, each rank keeps the sketch of its own rows.
+        """
         outs = [self.like.new_zeros(size, self.views[i].width) for i in which]
 
         def add(blocks: list[Block]) -> None:
@@ -190,7 +200,7 @@ class RowSource:
                     block, buckets.to(self.device), signs.to(self.like), out, overwrite=False
                 )
 
-        self._sum(outs, which, add, max(2**20, outs[0].numel()))
+        self._sum(outs if shared else [self.like], which, add, max(2**20, outs[0].numel()))
         return outs
 
     def matmul(self, i: int, vectors: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Moments of rows that arrive in pieces, merged by Chan's update so that large means cost nothing."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -55,9 +55,8 @@ class Running:
         return cls(views, batch.classes, source.counts, anchor, deviation, scatter, stored, gram)
 
     def to(self, device: torch.device) -> "Running":
-        return replace(
-            self, **{name: t.to(device) for name, t in vars(self).items() if isinstance(t, Tensor)}
-        )
+        moved: dict[str, Any] = {n: t.to(device) for n, t in vars(self).items() if isinstance(t, Tensor)}
+        return replace(self, **moved)
 
     def gaps_to(self, whole: "Running") -> Tensor:
         """Rows whose Gram matrix moves these moments' scatter to be about the means of ``whole``."""

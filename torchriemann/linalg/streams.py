@@ -139,15 +139,13 @@ class StreamSource(RowSource):
             yield from part.blocks(which, budget)
         if not torch.equal(seen, expected):
             raise ValueError(
-                f"The data changed between passes: first {int(expected.sum())} rows, then {int(seen.sum())}, or "
-                "other classes. Batches may be reshuffled, but must hold the same rows (so no drop_last)."
+                f"The data changed between passes: first {int(expected.sum())} rows, then "
+                f"{int(seen.sum())}, or other classes. Batches may be reshuffled, but must hold the same "
+                "rows (so no drop_last)."
             )
 
     def add_up(self, totals: Sequence[Tensor], fill: Callable[[], None]) -> None:
-        if self.ranks is None:
-            fill()
-        else:
-            self.ranks.add_up(totals, fill)
+        super().add_up(totals, fill)
         if not all(total.sum().isfinite() for total in totals):
             raise ValueError("The data changed between passes: it now contains NaN or infinity.")
 
@@ -194,6 +192,6 @@ class StreamSource(RowSource):
     def hashes(
         self, draw: Callable[[int, Any], tuple[Tensor, Tensor]], generator: Any
     ) -> Callable[[int], tuple[Tensor, Tensor]]:
-        """Drawn block by block, from a stream of this rank's own, so that memory does not grow with the rows."""
+        """Drawn block by block, with a seed for each rank, so that memory does not grow with the rows."""
         own = _random.seeded(_random.draw_seed(generator) + (self.ranks.rank if self.ranks else 0))
         return lambda count: draw(count, own)

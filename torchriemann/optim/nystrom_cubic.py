@@ -1,4 +1,4 @@
-"""The randomized Riemannian Nyström cubic Newton method: Algorithm 1 of "Nyström Approximation on Manifolds"."""
+"""Randomized Nyström cubic Newton: Algorithm 1 of "Nyström Approximation on Manifolds"."""
 
 from typing import Any
 

@@ -114,7 +114,11 @@ class Solver(torch.optim.Optimizer):
                 current = objective.evaluate(end, self.second_order)
                 current.require_finite()
                 reached = self.advance(current)
-                end = ((self.stalled and self.leave_saddle(current)) or reached).x
+                if self.stalled and self._may_escape():
+                    # Trial points were written to the parameters, which spoils the gradient's graph.
+                    intact = current if objective.loaded is current.x else objective.evaluate(current.x, True)
+                    reached = self.leave_saddle(intact) or reached
+                end = reached.x
         except BaseException:
             self.state.clear()
             self.state.update(stored)
@@ -133,7 +137,7 @@ class Solver(torch.optim.Optimizer):
 
     @torch.no_grad()
     def leave_saddle(self, current: Evaluation) -> Evaluation | None:
-        """A lower point, if this one is a saddle and the method has the Hessian to tell. It starts afresh there."""
+        """A lower point to start afresh from, if this is a saddle and the method can tell."""
         lower = escape(current) if self._may_escape() else None
         if lower is not None:
             self.state["solver"] = {"size": current.product.size, "step": self._stored.get("step", 0)}  # type: ignore[index]

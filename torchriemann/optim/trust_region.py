@@ -27,7 +27,7 @@ class TrustRegion(Solver):
         preconditioner: ``"nystrom"``, which is built once inner solves grow long, and again when it
             stops helping; or a positive definite approximation of the inverse Hessian, called as ``P(u)``
             or ``P(x, u)``. With several parameters, ``x``, ``u`` and the result are lists.
-        sketch_size: The Nyström preconditioner's rank, by default 200.
+        sketch_size: The Nyström preconditioner's rank, by default 100.
         radius: The first radius; by default it is taken from the cost's curvature.
         max_radius: A bound on the radius.
         max_inner: A bound on the Hessian products of one iteration.
@@ -114,7 +114,7 @@ class TrustRegion(Solver):
         if function is None:
             return None
         if isinstance(function, str):
-            size, options = self.options["sketch_size"] or 200, {"seed": self.options["seed"] or 0}
+            size, options = self.options["sketch_size"] or 100, {"seed": self.options["seed"] or 0}
             return nystrom_preconditioner.prepare(at, state, size, step_generator(options, state))
         single = len(at.x) == 1
         point = [] if _takes_one_argument(function) else [at.x[0] if single else list(at.x)]

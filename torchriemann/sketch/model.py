@@ -55,7 +55,7 @@ def exact_model(cov: Covariances, which: Sequence[int], *, single: bool = False)
 
 
 def sketch_rows(
-    cov: Covariances, which: Sequence[int], size: int, generator: Generator | None
+    cov: Covariances, which: Sequence[int], size: int, generator: Generator | None, shared: bool = True
 ) -> list[Tensor]:
     """A sparse sign sketch of each view."""
     widths = [cov.widths[i] for i in which]
@@ -71,12 +71,20 @@ def sketch_rows(
 
     if cov.source.read_cost == 1:  # each non-zero reads every row; other sources' blocks are still in cache
         cov.source.passes += (nonzeros - 1) * len(which) / len(cov.views)
-    return cov.source.sketch(which, cov.source.hashes(draw, generator), size)
+    return cov.source.sketch(which, cov.source.hashes(draw, generator), size, shared)
 
 
 def sketched_model(cov: Covariances, which: Sequence[int], size: int, generator: Generator | None) -> Model:
     """The model of a sketch with at least as many rows as any view has active columns."""
-    sketch = RowSource([as_view(rows, "sketch") for rows in sketch_rows(cov, which, size, generator)])
+    # Ranks that can each afford a full embedding stack theirs instead of adding them up, which divides
+    # the Gram matrix's work between them and sends far less.
+    ranks, width = cov.source.ranks, sum(cov.widths[i] for i in which)
+    stacked = ranks is not None and size >= 2 * width * ranks.size
+    parts = sketch_rows(
+        cov, which, -(-size // ranks.size) if stacked else size, generator, shared=not stacked
+    )
+    sketch = RowSource([as_view(rows, "sketch") for rows in parts])
+    sketch.ranks = ranks if stacked else None
     eps = torch.finfo(cov.like.dtype).eps
     whitenings, cross = _factor(cov, which, sketch, range(len(which)), cov.like.dtype, eps)
 

@@ -51,7 +51,7 @@ def _check_core(lowest: float, skew: float, size: float, eps: float) -> None:
         )
     if lowest < -(eps**0.5) * size:
         raise ValueError(
-            f"The operator must be positive semidefinite, but is indefinite: it has a curvature of {lowest:.3g}. "
+            f"The operator must be positive semidefinite, but is indefinite: one curvature is {lowest:.3g}. "
             "Add a multiple of the identity, or use an optimizer, which copes with negative curvature."
         )
 

@@ -1,5 +1,6 @@
 """A manifold known only by samples."""
 
-from .manifold import Projection, SampledManifold
+from .fits import Projection
+from .manifold import SampledManifold
 
 __all__ = ["Projection", "SampledManifold"]

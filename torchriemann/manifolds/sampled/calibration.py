@@ -9,7 +9,7 @@ from .polynomial import fit_polynomial, monomial_count
 
 
 def estimate_dimension(cloud: Cloud) -> int:
-    """The sharpest drop in local singular values, over scales from beneath the curvature to above the noise."""
+    """The sharpest drop in local singular values, at any scale between noise and curvature."""
     probes, best, found = cloud.probes(32), 0.0, 0
     for count in sorted({min(2**power, max(len(cloud) // 4, min(len(cloud), 8))) for power in range(4, 11)}):
         near = cloud.points[cloud.nearest(probes, count)]
