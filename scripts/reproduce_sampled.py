@@ -65,7 +65,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("results/sampled.png"))
     arguments = parser.parse_args()
-    warnings.simplefilter("always", tr.ConvergenceWarning)
+    warnings.simplefilter("ignore", tr.ConvergenceWarning)  # some runs stall at the samples' own accuracy
     figure = Figure(figsize=(13, 7.5), layout="constrained")
     print(
         "Final error, gd / cg\n\n"

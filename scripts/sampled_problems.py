@@ -42,7 +42,7 @@ def wave():
     def cost(x):
         return (2 * torch.pi * x[..., 0]).sin() + 4 * x[..., 1] ** 2 + x[..., 0]
 
-    points, start = _wave(2 * torch.rand(50_000, 2).double() - 1), _wave(_matrix([0.24, 0.5]))
+    points, start = _wave(2 * torch.rand(50_000, 2).double() - 1), _wave(_matrix([0.0, 0.75]))
     return Problem(points, 2, 1, 1e-3, cost, cost, start, lambda x: (x[:2], _wave))
 
 

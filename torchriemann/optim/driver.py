@@ -157,6 +157,8 @@ class _Stopping:
             and (self.waited // PATIENCE).bit_count() == 1
             and not self.waited % PATIENCE
         )
-        if (stalled or due) and current.grad_norm <= (10 if stalled else 1) * current.gradient_noise():
+        if (stalled or due) and current.grad_norm <= (
+            10 if stalled else 1
+        ) * current.gradient_noise() + current.gradient_error():
             return Status.CONVERGED if self.automatic else Status.STALLED
         return Status.STALLED if stalled else Status.RUNNING

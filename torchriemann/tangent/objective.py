@@ -245,6 +245,12 @@ class Evaluation(Space):
         t = self.product.eps**0.5 * (float(self.flat.norm()) or 1.0) / length
         return (self.objective.evaluate(self.product.split(self.flat + t * u)).egrad - self.egrad) / t
 
+    def gradient_error(self) -> float:
+        """How far the gradient may be off because the manifold itself is approximate."""
+        return self.cost_error and self.cost_error / self.product.step_limit(
+            self.x, self.grad / self.grad_norm
+        )
+
     def gradient_noise(self) -> float:
         """How far the gradient moves when the point is rounded differently: no solver gets below it."""
         # Irregular but fixed signs, so that no generator's state is spent.
