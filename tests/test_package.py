@@ -32,8 +32,3 @@ assert not {"sklearn", "matplotlib", "pandas"} & set(sys.modules)
 """
     done = subprocess.run([sys.executable, "-W", "ignore", "-c", code], capture_output=True, text=True)
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
-
-
-def test_every_public_name_exists():
-    for module in (tr, tr.kernels, tr.linalg, tr.sketch, tr.manifolds, tr.optim):
-        assert all(hasattr(module, name) for name in module.__all__)

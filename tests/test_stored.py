@@ -1,0 +1,36 @@
+"""What users stored with any release opens whole."""
+
+import pickle
+
+import pytest
+import store_fixtures
+import torch
+from support import close
+
+import torchriemann as tr
+
+
+@pytest.mark.parametrize("path", sorted(store_fixtures.FOLDER.glob("*.pt")), ids=lambda path: path.stem)
+def test_parameters_modules_and_optimizers(path):
+    stored = torch.load(path)
+    for x, gradient in stored["gradients"]:
+        close(x.manifold.egrad2rgrad(x, x.cos()), gradient, 1e-8)
+    for S, matrix in stored["sketches"]:
+        close(S.to_dense(), matrix, 1e-5)
+    (state, output, given), model = stored["model"], store_fixtures.model()
+    model.load_state_dict(state)
+    close(model(given), output)
+    for name, (x, state, after) in stored["optimizers"].items():
+        optimizer = getattr(tr.optim, name)([x], **store_fixtures.OPTIMIZERS[name])
+        optimizer.load_state_dict(state)
+        store_fixtures.step(optimizer, x)
+        close(x, after, 1e-5)
+
+
+@pytest.mark.parametrize("path", sorted(store_fixtures.FOLDER.glob("*.pickle")), ids=lambda path: path.stem)
+def test_estimators(path):
+    X, y, fitted = pickle.loads(path.read_bytes())
+    for estimator, scores in fitted:
+        close(estimator.transform(X), scores)
+    running, scores = fitted[2]
+    close(running.partial_fit(X, y).transform(X), scores)  # the same rows again change nothing
