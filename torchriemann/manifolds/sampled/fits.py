@@ -37,6 +37,8 @@ class Fitted(Derived, Manifold):
     tangents: Tensor | None
     noise: Tensor
 
+    assert_check_point: Callable[[Tensor], None]
+    ndim: int
     dim: int
     degree: int
     width: int
