@@ -41,7 +41,7 @@ def test_against_the_gram_matrix_of_logarithms(name, count, solver):
     [
         ({}, 1e-8),
         ({"solver": "exact"}, 1e-8),
-        ({"solver": "nystrom", "sketch_size": 40, "power_steps": 5}, 1e-6),
+        ({"solver": "nystrom", "sketch_size": 40, "power_steps": 20}, 1e-6),
     ],
 )
 def test_known_erp_variances(data, options, tol):
