@@ -16,7 +16,7 @@ import torchriemann as tr
 def load(folder):
     if folder is None:
         users, items = torch.randint(300, (30000,)), torch.randint(400, (30000,))
-        tastes = (torch.randn(300, 3) @ torch.randn(3, 400))[users, items]
+        tastes = (torch.randn(300, 5) @ torch.randn(5, 400))[users, items]
         return users, items, (3.5 + 0.4 * tastes + 0.5 * torch.randn(30000)).double()
     table = np.load(folder / "movielens_small.npz")
     users, items = (torch.tensor(np.unique(table[name], return_inverse=True)[1]) for name in ("user", "item"))
@@ -36,6 +36,7 @@ def main(data=None, rank=5, tol=0.1):
 
     def cost(x):
         # The penalty is the nuclear norm of L R': a function of the matrix, not of its factors.
+        # It must be weak enough to keep all `rank` singular values, or the optimum is off the manifold.
         left, right = (torch.linalg.cholesky(factor.T @ factor) for factor in manifold.factors(x))
         return errors(train, biases, x).square().sum() + 24 * torch.linalg.svdvals(left.T @ right).sum()
 
