@@ -72,6 +72,7 @@ def fashion_answers(fashion):
     return correlations, scipy.linalg.eigvalsh(between, total - between)[::-1]
 
 
+@pytest.mark.slow
 @fashion_cases
 def test_fashion_mnist(fashion, fashion_answers, solver, dtype, tol):
     X, y = fashion[0].astype(dtype), fashion[1]
@@ -81,6 +82,7 @@ def test_fashion_mnist(fashion, fashion_answers, solver, dtype, tol):
     np.testing.assert_allclose(lda.eigenvalues_, fashion_answers[1][:k], rtol=tol)
 
 
+@pytest.mark.slow
 def test_twenty_passes_reach_the_top_fashion_pair(fashion, fashion_answers):
     model = tr.CCA(solver="lobpcg", sketch_size=4000, tol=1e-10, random_state=0).fit(
         *real_data.halves(fashion[0])

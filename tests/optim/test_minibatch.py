@@ -187,6 +187,7 @@ def test_hooks_scaler_and_autocast():
     assert len(calls) == 2 and tr.Stiefel().check_point_on_manifold(model[0].point, atol=1e-6, rtol=0)
 
 
+@pytest.mark.slow
 def test_the_constraint_holds_after_ten_thousand_float32_steps():
     params = [
         tr.ManifoldParameter(m.random(*shape)) for m, shape in [(tr.Stiefel(), (20, 5)), (tr.Sphere(), (9,))]

@@ -165,6 +165,7 @@ def test_a_preconditioner_saves_hessian_products(with_point):
     assert helped.converged and 10 * helped.n_hvp < plain.n_hvp
 
 
+@pytest.mark.slow
 def test_endings(capsys):
     cost, x0, _ = rayleigh()
     with pytest.warns(tr.ConvergenceWarning, match="max_iter"):

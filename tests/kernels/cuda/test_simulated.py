@@ -68,10 +68,12 @@ def report(tmp_path_factory):
     return subprocess.run(command, env=os.environ | environment, capture_output=True, text=True).stderr
 
 
+@pytest.mark.slow
 def test_every_kernel_matches_the_reference_and_stays_in_bounds(report):
     before, passed, _ = report.partition("the true kernels passed")
     assert passed and "ERROR: AddressSanitizer" not in before, report
 
 
+@pytest.mark.slow
 def test_a_broken_index_is_caught(report):
     assert "AddressSanitizer: heap-buffer-overflow" in report.partition("the true kernels passed")[2], report
