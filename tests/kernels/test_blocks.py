@@ -8,13 +8,15 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from support import close, randn
 
-from torchriemann.kernels import dispatch, tall
+from torchriemann.kernels import dispatch, reference, tall
 from torchriemann.kernels.block import Block
 
 LAYOUTS = ["rows", "columns", "strided", "csr32", "csr64", "rare", "float32", "uint8", "int16", "int64"]
+DENSE = [layout for layout in LAYOUTS if layout not in ("csr32", "csr64", "rare")]
 shared = settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=60)
 heights, widths = st.sampled_from([1, 2, 5, 67, 193, 1031]), st.sampled_from([1, 3, 8, 13, 49, 211])
 layouts, groups = st.sampled_from(LAYOUTS), st.sampled_from([0, 1, 3])
+view_pairs = st.lists(st.tuples(widths, layouts), min_size=1, max_size=2)
 
 
 def make(n, d, layout, groups):
@@ -38,14 +40,45 @@ def make(n, d, layout, groups):
     return replace(block, offsets=offsets, labels=labels if groups > 1 else None), Z - offsets[labels]
 
 
-@shared
-@given(heights, st.lists(st.tuples(widths, layouts), min_size=1, max_size=2), groups, st.integers(1, 19))
-def test_gram_product(backend, n, views, groups, k):
+def make_views(n, views, groups, is_weighted):
+    """Blocks of the same rows, their dense forms, and the rows' weights as a column."""
     blocks, dense = zip(*(make(n, d, layout, groups) for d, layout in views), strict=True)
+    if not is_weighted:
+        return blocks, dense, torch.ones(n, 1, dtype=torch.float64)
+    weights = randn(n).add(1).clamp_min(0)
+    return [replace(block, weights=weights) for block in blocks], dense, weights[:, None]
+
+
+@shared
+@given(
+    heights, view_pairs, groups, st.sampled_from([1, 2, 3, 5, 7, 10, 16, 19]), st.booleans(), st.booleans()
+)
+def test_gram_product(backend, n, views, groups, k, is_weighted, coarse):
+    blocks, dense, weights = make_views(n, views, groups, is_weighted)
     vectors = [randn(d, k) for d, _ in views]
     scores = torch.cat([Z @ V for Z, V in zip(dense, vectors, strict=True)], dim=1)
-    for out, Z in zip(dispatch.gram_product(blocks, vectors), dense, strict=True):
-        close(out, Z.T @ scores, 1e-12)
+    for out, Z in zip(dispatch.gram_product(blocks, vectors, coarse), dense, strict=True):
+        size = ((weights * Z).abs().T @ scores.abs()).max() + sum(Z.abs().max() for Z in dense)
+        assert (out - (weights * Z).T @ scores).abs().max() <= (1e-5 if coarse else 1e-13) * size
+
+
+@shared
+@given(heights, widths, layouts, groups, st.integers(1, 19))
+def test_matmul_and_lengths(backend, n, d, layout, groups, k):
+    (block, Z), vectors = make(n, d, layout, groups), randn(d, k)
+    close(dispatch.matmul(block, vectors), Z @ vectors, 1e-12)
+    close(reference.squared_lengths(block, vectors[:, 0]), (Z * vectors[:, 0]).square().sum(1), 1e-11)
+
+
+@shared
+@given(heights, widths, st.sampled_from(DENSE), groups, st.integers(1, 9), st.sampled_from([1, 5, 32]))
+def test_fold(backend, n, d, layout, groups, depth, run):
+    (block, Z), runs = make(n, d, layout, groups), -(-n // (run * depth))
+    starts, signs = run * torch.randperm(runs * depth).view(runs, depth), randn(n)
+    out = torch.full((runs * run, d), torch.nan, dtype=Z.dtype)
+    dispatch.fold(block, starts, signs, out)
+    padded = torch.nn.functional.pad(signs[:, None] * Z, (0, 0, 0, runs * depth * run - n))
+    close(out, padded.view(-1, run, d)[starts // run].sum(1).flatten(0, 1), 1e-12)
 
 
 @shared
@@ -60,20 +93,20 @@ def test_count_sketch(backend, n, d, layout, groups, nonzeros, size, overwrite):
 
 
 @shared
-@given(heights, st.lists(st.tuples(widths, layouts), min_size=1, max_size=2), groups, st.booleans())
-def test_gram_matrix(backend, n, views, groups, single):
-    blocks, dense = zip(*(make(n, d, layout, groups) for d, layout in views), strict=True)
-    Z = torch.cat(dense, dim=1)
+@given(heights, view_pairs, groups, st.booleans(), st.booleans())
+def test_gram_matrix(backend, n, views, groups, single, is_weighted):
+    blocks, dense, weights = make_views(n, views, groups, is_weighted)
+    Z = torch.cat(dense, dim=1) * weights.sqrt()
     scale, out = randn(Z.shape[1]), torch.ones(Z.shape[1], Z.shape[1], dtype=Z.dtype)
     dispatch.gram_matrix(blocks, scale, torch.float32 if single else torch.float64, out)
     close(out.triu(), (1 + (Z * scale).T @ (Z * scale)).triu(), 1e-5 if single else 1e-12)
 
 
 @shared
-@given(heights, widths, layouts, groups)
-def test_moments(backend, n, d, layout, groups):
-    block, Z = make(n, d, layout, groups)
-    member = torch.nn.functional.one_hot(block.row_groups(), block.groups).T.double()
+@given(heights, widths, layouts, groups, st.booleans())
+def test_moments(backend, n, d, layout, groups, is_weighted):
+    (block,), (Z,), weights = make_views(n, [(d, layout)], groups, is_weighted)
+    member = (torch.nn.functional.one_hot(block.row_groups(), block.groups) * weights).T
     close(dispatch.moments(block, torch.float64), torch.stack([member @ Z, member @ Z**2]), 1e-12)
 
 

@@ -33,6 +33,7 @@ class Block:
 
     ``values`` is the matrix itself, or the stored entries where ``indptr`` and ``indices`` are
     given. Without ``labels`` every row takes ``offsets[0]``. Kernels trust the indices and labels.
+    In sums over the rows, row ``i`` counts ``weights[i]`` times; blocks of the same rows share their weights.
 
     A row's indices may be unsorted, and repeated ones add up. That is all one to a kernel that is linear
     in the entries; ``moments`` and ``gram_matrix`` are not, and need them sorted and distinct.
@@ -44,6 +45,7 @@ class Block:
     indices: Tensor | None = None
     offsets: Tensor | None = None
     labels: Tensor | None = None
+    weights: Tensor | None = None
 
     @classmethod
     def of(cls, matrix: Tensor) -> Block:
@@ -103,43 +105,45 @@ class Block:
             return self.labels
         return torch.zeros(self.height, dtype=torch.int64, device=self.values.device)
 
+    def group_sizes(self, dtype: torch.dtype) -> Tensor:
+        """How many rows each group counts as."""
+        ones = self.values.new_ones(self.height, dtype=dtype)
+        return ones.new_zeros(self.groups).index_add_(0, self.row_groups(), self.weighted(ones))
+
+    def weighted(self, by_row: Tensor, power: float = 1) -> Tensor:
+        """A vector or matrix with a row for each of the block's, times that ``power`` of the weights."""
+        if self.weights is None:
+            return by_row
+        return by_row * self.weights.pow(power).to(by_row.dtype).reshape(-1, *[1] * (by_row.ndim - 1))
+
     def rows(self, start: int, stop: int) -> Block:
         """A range of rows, which shares the stored entries' memory."""
         if start == 0 and stop >= self.height:
             return self
-        labels = None if self.labels is None else self.labels[start:stop]
+        labels, weights = (None if part is None else part[start:stop] for part in (self.labels, self.weights))
         if self.indptr is None or self.indices is None:
-            return replace(self, values=self.values[start:stop], labels=labels)
+            return replace(self, values=self.values[start:stop], labels=labels, weights=weights)
         indptr = self.indptr[start : stop + 1]
         stored = slice(int(indptr[0]), int(indptr[-1]))
-        return Block(
-            self.values[stored], self.width, indptr - indptr[0], self.indices[stored], self.offsets, labels
-        )
+        values, indices = self.values[stored], self.indices[stored]
+        return Block(values, self.width, indptr - indptr[0], indices, self.offsets, labels, weights)
 
     def columns(self, chosen: Tensor) -> Block:
         """The columns of the ascending index ``chosen``."""
-        offsets = None if self.offsets is None else self.offsets[:, chosen]
+        narrow = replace(
+            self, width=len(chosen), offsets=None if self.offsets is None else self.offsets[:, chosen]
+        )
         if self.indptr is None or self.indices is None:
-            return Block(self.values[:, chosen], len(chosen), offsets=offsets, labels=self.labels)
+            return replace(narrow, values=self.values[:, chosen])
         new_column = chosen.new_full((self.width,), -1)  # -1 marks those that are left out
         new_column[chosen] = torch.arange(len(chosen), device=chosen.device)
         indices = new_column[self.indices]
         kept = (indices >= 0).nonzero()[:, 0]
         indptr = torch.searchsorted(kept, self.indptr.long())  # the entries that are kept before each row
-        return Block(self.values[kept], len(chosen), indptr, indices[kept], offsets, self.labels)
+        return replace(narrow, values=self.values[kept], indptr=indptr, indices=indices[kept])
 
     def to(self, device: torch.device) -> Block:
-        def move(tensor: Tensor | None) -> Tensor | None:
-            return None if tensor is None else tensor.to(device)
-
-        return Block(
-            self.values.to(device),
-            self.width,
-            indptr=move(self.indptr),
-            indices=move(self.indices),
-            offsets=move(self.offsets),
-            labels=move(self.labels),
-        )
+        return Block(*(part.to(device) if isinstance(part, Tensor) else part for part in vars(self).values()))
 
     def dense(self, dtype: torch.dtype) -> Tensor:
         """The centred rows, written out."""

@@ -2,6 +2,7 @@
 
 import importlib
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -81,23 +82,45 @@ class Call:
         self.add_array(block.offsets, dtype)
         self.add(block.groups)
         self.add_array(None if block.offsets is None else block.labels, torch.int64)
+        self.add_array(block.weights, torch.float64)
 
 
-def gram_product(blocks: Sequence[Block], vectors: Sequence[Tensor]) -> list[Tensor]:
-    """``Z_i' [Z_0 V_0, Z_1 V_1]`` for each of one or two blocks."""
+def gram_product(blocks: Sequence[Block], vectors: Sequence[Tensor], coarse: bool = False) -> list[Tensor]:
+    """``Z_i' [Z_0 V_0, Z_1 V_1]`` for each of one or two blocks; in float32 if ``coarse``."""
     views = len(blocks)
     k = vectors[0].shape[1]
     dtype = vectors[0].dtype
     if k > MAX_COLUMNS:
-        return in_column_groups(gram_product, blocks, vectors, MAX_COLUMNS)
+        return in_column_groups(partial(gram_product, coarse=coarse), blocks, vectors, MAX_COLUMNS)
     outs = [vectors[0].new_empty(block.width, views * k) for block in blocks]
-    call = Call(dtype == torch.float32, views, k)
+    call = Call(dtype == torch.float32, coarse, views, k)
     for block, v, out in zip(blocks, vectors, outs, strict=True):
         call.add_block(block, dtype)
         call.add_array(v, dtype)
         call.add_address(out)
     native.gram_product(*call.arguments)
     return outs
+
+
+def matmul(block: Block, vectors: Tensor) -> Tensor:
+    """``Z V``, for at most ``MAX_COLUMNS`` vectors in float64."""
+    out = vectors.new_empty(block.height, vectors.shape[1])
+    call = Call(vectors.shape[1])
+    call.add_block(block, torch.float64)
+    call.add_array(vectors, torch.float64)
+    call.add_address(out)
+    native.matmul(*call.arguments)
+    return out
+
+
+def fold(block: Block, starts: Tensor, signs: Tensor, out: Tensor) -> None:
+    """Write the signed sums of runs of a dense block's rows to ``out``, in float64."""
+    call = Call(len(starts), len(out) // len(starts), starts.shape[1])
+    call.add_block(block, torch.float64)
+    call.add_array(starts, torch.int64)
+    call.add_array(signs, torch.float64)
+    call.add_address(out)
+    native.fold(*call.arguments)
 
 
 def count_sketch(block: Block, buckets: Tensor, signs: Tensor, out: Tensor, overwrite: bool) -> None:

@@ -52,20 +52,44 @@ sampled_entries = _plain("sampled_entries")
 sampled_scatter = _plain("sampled_scatter")
 
 
-def gram_product(blocks: Sequence[Block], vectors: Sequence[Tensor]) -> list[Tensor]:
-    """``Z_i' [Z_0 V_0, Z_1 V_1]`` for each of one or two blocks, in the vectors' dtype."""
-    first = vectors[0]
-    if any(block.sparse for block in blocks):
-        # The CUDA kernel adds sparse rows atomically, in no fixed order.
-        is_fused = not (torch.are_deterministic_algorithms_enabled() and selection.is_nvidia(first.device))
-    else:
+def gram_product(blocks: Sequence[Block], vectors: Sequence[Tensor], coarse: bool = False) -> list[Tensor]:
+    """``Z_i' [Z_0 V_0, Z_1 V_1]`` for each of one or two blocks, in the vectors' dtype.
+
+    ``coarse`` allows products in float32, where a back end is faster for it.
+    """
+    first, is_dense = vectors[0], not any(block.sparse for block in blocks)
+    if is_dense:
         is_fused = first.shape[1] <= (FUSED_ON_CPU if first.is_cpu else FUSED_ON_GPU)
+    else:  # the CUDA kernel adds sparse rows atomically, in no fixed order
+        is_fused = not (torch.are_deterministic_algorithms_enabled() and selection.is_nvidia(first.device))
     backend = _backend("gram_product", blocks, first.dtype, *vectors) if is_fused else reference
-    return backend.gram_product(blocks, vectors)
+    if backend is compiled:
+        return compiled.gram_product(blocks, vectors, coarse and is_dense)
+    knows_no_weights = backend is not reference and blocks[0].weights is not None
+    return (reference if knows_no_weights else backend).gram_product(blocks, vectors)
+
+
+def matmul(block: Block, vectors: Tensor) -> Tensor:
+    """``Z V``, in the vectors' dtype."""
+    is_narrow = vectors.dtype == torch.float64 and 0 < vectors.shape[1] <= compiled.MAX_COLUMNS
+    return (compiled if is_narrow and compiled.serves([block], vectors.dtype) else reference).matmul(
+        block, vectors
+    )
+
+
+def fold(block: Block, starts: Tensor, signs: Tensor, out: Tensor) -> None:
+    """Write sums of a dense block's rows to the contiguous ``out``, each row times its entry of ``signs``.
+
+    ``out`` has one run of rows for each row of ``starts``, which names the first rows of the runs that add up
+    to it. Rows past the block's end count as 0. The weights are left to the caller.
+    """
+    is_served = out.dtype == torch.float64 and compiled.serves([block], out.dtype)
+    (compiled if is_served else reference).fold(block, starts, signs, out)
 
 
 def count_sketch(block: Block, buckets: Tensor, signs: Tensor, out: Tensor, overwrite: bool) -> None:
     """Add or write ``S Z`` to the contiguous ``out``; ``buckets`` and ``signs`` are (non-zeros, rows)."""
+    signs = block.weighted(signs.mT, power=0.5).mT
     _backend("count_sketch", [block], out.dtype, buckets).count_sketch(block, buckets, signs, out, overwrite)
     if block.sparse and block.offsets is not None:
         # Centring would fill a sparse block in. So sum the signs with which each offset lands in each bucket.
@@ -100,7 +124,7 @@ def _subtract_offsets(blocks: Sequence[Block], scale: Tensor, out: Tensor) -> No
         assert block.offsets is not None
         sums.append(moments(block, out.dtype)[0])
         offsets.append(block.offsets if block.sparse else torch.zeros_like(block.offsets))
-    sizes = torch.bincount(blocks[0].row_groups(), minlength=blocks[0].groups)[:, None]
+    sizes = blocks[0].group_sizes(out.dtype)[:, None]
     centred = torch.cat(sums, dim=1) * scale
     offset = torch.cat(offsets, dim=1) * scale
     left = torch.cat([centred + sizes * offset, offset])

@@ -40,7 +40,7 @@ def _pieces(blocks: Sequence[Block], columns: int = 1) -> Iterator[tuple[slice, 
 
 def _centred(block: Block, dtype: torch.dtype) -> Block:
     """A dense block with its offsets applied; a sparse one as it is."""
-    return block if block.sparse else Block(block.dense(dtype), block.width)
+    return block if block.sparse else Block(block.dense(dtype), block.width, weights=block.weights)
 
 
 def multiply(block: Block, vectors: Tensor) -> Tensor:
@@ -97,6 +97,7 @@ def gram_product(blocks: Sequence[Block], vectors: Sequence[Tensor]) -> list[Ten
     for _, pieces in _pieces(blocks, total):
         pieces = [_centred(piece, vectors[0].dtype) for piece in pieces]
         scores = torch.cat([multiply(piece, v) for piece, v in zip(pieces, vectors, strict=True)], dim=1)
+        scores = pieces[0].weighted(scores)
         for out, piece in zip(outs, pieces, strict=True):
             out += multiply_transposed(piece, scores)
     return outs
@@ -117,6 +118,18 @@ def count_sketch(block: Block, buckets: Tensor, signs: Tensor, out: Tensor, over
                 out.index_add_(0, bucket, sign[:, None] * dense)
 
 
+def fold(block: Block, starts: Tensor, signs: Tensor, out: Tensor) -> None:
+    """Write the signed sums of runs of a dense block's rows to ``out``."""
+    steps = torch.arange(len(out) // len(starts), device=out.device)
+    out.zero_()
+    for first_rows in starts.mT:
+        rows = (first_rows[:, None] + steps).flatten()
+        exists, rows = rows < block.height, rows.clamp_max(block.height - 1)
+        labels = None if block.labels is None else block.labels[rows]
+        gathered = Block(block.values[rows], block.width, offsets=block.offsets, labels=labels)
+        out.addcmul_((signs[rows] * exists)[:, None], gathered.dense(out.dtype))
+
+
 def count_sketch_transpose(sketched: Tensor, buckets: Tensor, signs: Tensor) -> Tensor:
     """``S' Y``: each row gathers its buckets."""
     out = signs.new_zeros(buckets.shape[1], sketched.shape[1])
@@ -131,7 +144,7 @@ def gram_matrix(blocks: Sequence[Block], scale: Tensor, precision: torch.dtype, 
     panel = max(NARROWEST_PANEL, width // PANELS)
     for start, stop in row_ranges(blocks[0].height, width, max(_budget(out), FEWEST_ROWS * width)):
         rows = torch.cat([block.rows(start, stop).dense(out.dtype) for block in blocks], dim=1)
-        rows = rows.mul_(scale).to(precision)
+        rows = blocks[0].rows(start, stop).weighted(rows.mul_(scale), power=0.5).to(precision)
         for j in range(0, width, panel):
             out[j : j + panel, j:] += rows[:, j : j + panel].mT @ rows[:, j:]
 
@@ -144,24 +157,48 @@ def moments(block: Block, dtype: torch.dtype) -> Tensor:
         return out
     for _, (piece,) in _pieces([block]):
         rows = piece.dense(dtype)
-        out.index_add_(1, piece.row_groups(), torch.stack([rows, rows * rows]))
+        weighted = piece.weighted(rows)
+        out.index_add_(1, piece.row_groups(), torch.stack([weighted, weighted * rows]))
     return out
 
 
 def _add_sparse_moments(block: Block, out: Tensor) -> None:
     """Stored entries are centred one by one. Each absent one is minus its offset, so they are counted."""
     offsets = torch.zeros_like(out[0]) if block.offsets is None else block.offsets
-    sizes = torch.bincount(block.row_groups(), minlength=block.groups)
-    absent = sizes.to(out.dtype)[:, None].repeat(1, block.width)
+    absent = block.group_sizes(out.dtype)[:, None].repeat(1, block.width)
     for _, (piece,) in _pieces([replace(block, offsets=None)]):
         row, col = piece.coordinates()
         cell = piece.row_groups()[row] * block.width + col
         values = piece.values - offsets.reshape(-1)[cell]
-        out[0].view(-1).index_add_(0, cell, values)
-        out[1].view(-1).index_add_(0, cell, values * values)
-        absent.view(-1).index_add_(0, cell, torch.full_like(values, -1))
+        weights = piece.weighted(values.new_ones(piece.height))[row]
+        out[0].view(-1).index_add_(0, cell, weights * values)
+        out[1].view(-1).index_add_(0, cell, weights * values * values)
+        absent.view(-1).index_add_(0, cell, weights, alpha=-1)
+    if block.weights is not None:  # sums of weights round, and a large offset would magnify what is left
+        row, col = block.coordinates()
+        counted = replace(block, weights=(block.weights > 0).to(out.dtype))
+        missing = counted.group_sizes(out.dtype)[:, None].repeat(1, block.width)
+        missing.index_put_(
+            (block.row_groups()[row], col), -counted.weighted(out.new_ones(block.height))[row], True
+        )
+        absent = torch.where(missing > 0, absent.clamp_min(0), 0)
     out[0] -= absent * offsets
     out[1] += absent * offsets * offsets
+
+
+def squared_lengths(block: Block, scale: Tensor) -> Tensor:
+    """Each centred row's sum of squares, once its columns are multiplied by ``scale``."""
+    out = scale.new_empty(block.height)
+    offsets = scale.new_zeros(1, block.width) if block.offsets is None else block.offsets
+    of_empty_rows = (offsets * scale).square().sum(1)
+    for rows, (piece,) in _pieces([block]):
+        if not piece.sparse:
+            out[rows] = (piece.dense(scale.dtype) * scale).square_().sum(1)
+            continue
+        (row, col), groups = piece.coordinates(), piece.row_groups()
+        changes = piece.values * (piece.values - 2 * offsets[groups[row], col]) * scale[col].square()
+        out[rows] = of_empty_rows[groups].index_add_(0, row, changes)
+    return out
 
 
 def khatri_rao(A: Tensor, B: Tensor) -> Tensor:

@@ -52,14 +52,16 @@ TR_INLINE void add_rows(T* __restrict out, const Block& z, const S* data, const 
   for (; j < cols; ++j) add(j);
 }
 
-template <bool kCentred, class T, class S>
-void add_bucket(T* out, const Block& z, const S* data, const BucketLists<T>& lists, Index bucket) {
-  const Index* rows = lists.rows.data();
-  const Index end = lists.starts[bucket + 1], lead = z.cols * sizeof(S) < 1024 ? kMaxLead : 4;
-  Index e = lists.starts[bucket];
-  for (; e + 4 <= end; e += 4) add_rows<4, kCentred>(out, z, data, rows + e, &lists.signs[e], rows + e + lead);
-  if (e + 2 <= end) add_rows<2, kCentred>(out, z, data, rows + e, &lists.signs[e], rows + e + lead), e += 2;
-  if (e < end) add_rows<1, kCentred>(out, z, data, rows + e, &lists.signs[e], rows + e + lead);
+// out += the signed sum of `count` dense rows. The list goes on for `lead` more, which are only fetched.
+template <class T>
+void add_listed_rows(T* out, const Block& z, const Index* rows, const T* signs, Index count, Index lead) {
+  auto add = [&](auto data, auto kCentred) {
+    Index e = 0;
+    for (; e + 4 <= count; e += 4) add_rows<4, kCentred>(out, z, data, rows + e, signs + e, rows + e + lead);
+    if (e + 2 <= count) add_rows<2, kCentred>(out, z, data, rows + e, signs + e, rows + e + lead), e += 2;
+    if (e < count) add_rows<1, kCentred>(out, z, data, rows + e, signs + e, rows + e + lead);
+  };
+  visit_dense(z, [&](auto data) { z.offsets ? add(data, std::true_type()) : add(data, std::false_type()); });
 }
 
 template <class T>
@@ -72,9 +74,8 @@ void sketch_by_buckets(const CountSketchArgs& a, int threads) {
       T* out = static_cast<T*>(a.out) + b * z.cols;
       if (a.overwrite) std::fill_n(out, z.cols, T(0));
       if (!z.sparse()) {
-        visit_dense(z, [&](auto data) {
-          z.offsets ? add_bucket<true>(out, z, data, lists, b) : add_bucket<false>(out, z, data, lists, b);
-        });
+        const Index first = lists.starts[b], lead = z.cols * item_bytes(z) < 1024 ? kMaxLead : 4;
+        add_listed_rows(out, z, &lists.rows[first], &lists.signs[first], lists.starts[b + 1] - first, lead);
         continue;
       }
       visit_sparse(z, [&](auto values, auto indices) {

@@ -56,11 +56,13 @@ void gram_by_panels(const GramMatrixArgs& a, Index cols, int threads) {
       const Index first = job * kBatch, count = std::min(kBatch, slab - first);
       for (Index v = 0, j = 0; v < a.views; j += a.blocks[v++].cols)
         stage(a.blocks[v], base + first, count, staged[thread] + j, padded);
+      double roots[kBatch];
+      for (Index r = 0; r < count; ++r) roots[r] = std::sqrt(a.blocks[0].weight(base + first + r));
       for (Index p = 0; p < panels; ++p)
         for (Index r = 0; r < count; ++r) {
           T* target = packed[first / kDepth * panels + p] + (first % kDepth + r) * kWide;
           const double *source = staged[thread] + r * padded + p * kWide, *factor = scale.data() + p * kWide;
-          _Pragma("omp simd") for (Index j = 0; j < kWide; ++j) target[j] = T(source[j] * factor[j]);
+          _Pragma("omp simd") for (Index j = 0; j < kWide; ++j) target[j] = T(source[j] * roots[r] * factor[j]);
         }
     });
     // Neighbouring jobs share a group of right-hand panels, which stays in the second-level cache.
@@ -105,7 +107,7 @@ inline void gram_by_entries(const GramMatrixArgs& a, Index cols, int threads) {
       for (Index e = 0; e < count; ++e) values[e] *= a.scale[places[e]];
       for (Index e = 0; e < count; ++e)
         if (owner[places[e]] == job) {
-          double *target = a.out + places[e] * cols, value = values[e];
+          double *target = a.out + places[e] * cols, value = values[e] * a.blocks[0].weight(row);
           for (Index f = e; f < count; ++f) target[places[f]] += value * values[f];
         }
     }

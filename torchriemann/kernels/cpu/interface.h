@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <cmath>
 #include <cstdint>
 #include <cstring>
 #include <memory>
@@ -16,7 +17,10 @@ using Index = std::int64_t;
 // The order is that of STORAGE in compiled.py.
 enum Storage : int { kFloat32, kFloat64, kUInt8, kInt8, kInt16, kInt32, kInt64 };
 
-// Rows of a dense or CSR matrix; row i stands for data[i] - offsets[labels[i]].
+template <class T>
+constexpr Storage kStorageOf = sizeof(T) == 4 ? kFloat32 : kFloat64;
+
+// Rows of a dense or CSR matrix; row i stands for data[i] - offsets[labels[i]], and counts weights[i] times.
 struct Block {
   int storage;
   Index rows, cols;
@@ -28,9 +32,11 @@ struct Block {
   const void* offsets;           // groups x cols in the working type, or null
   Index groups;
   const Index* labels;           // null: every row is in group 0
+  const double* weights;         // null: every row counts once
 
   bool sparse() const { return indptr != nullptr; }
   Index group(Index row) const { return labels ? labels[row] : 0; }
+  double weight(Index row) const { return weights ? weights[row] : 1.0; }
   Index start(Index row) const {
     return wide_indices ? static_cast<const Index*>(indptr)[row]
                         : static_cast<const std::int32_t*>(indptr)[row];
@@ -42,11 +48,29 @@ constexpr int kMaxViews = 2;
 constexpr int kMaxColumns = 16;
 
 // out[i] (cols_i x views * k) = Z_i' [Z_0 V_0, Z_1 V_1], with V_i of shape cols_i x k.
+// With `coarse`, dense blocks are multiplied in float32, though the arguments are float64.
 struct GramProductArgs {
-  int single, views, k;
+  int single, coarse, views, k;
   Block blocks[kMaxViews];
   const void* vectors[kMaxViews];
   void* out[kMaxViews];
+};
+
+// out (rows x k) = Z V, without the weights.
+struct MatmulArgs {
+  int k;
+  Block block;
+  const double* vectors;
+  double* out;
+};
+
+// out[b * run + t] = the sum over p < depth of signs[i] * Z[i], for the rows i = starts[b][p] + t that exist.
+struct FoldArgs {
+  Index runs, run, depth;
+  Block block;
+  const Index* starts;
+  const double* signs;
+  double* out;
 };
 
 // out (size x cols) += S Z, where column i of S holds signs[p][i] in row buckets[p][i], p < nonzeros.
@@ -104,6 +128,8 @@ struct TallArgs {
 
 struct Kernels {
   void (*gram_product)(const GramProductArgs&, int threads);
+  void (*matmul)(const MatmulArgs&, int threads);
+  void (*fold)(const FoldArgs&, int threads);
   void (*count_sketch)(const CountSketchArgs&, int threads);
   void (*gram_matrix)(const GramMatrixArgs&, int threads);
   void (*moments)(const MomentArgs&, int threads);

@@ -3,11 +3,15 @@
 #include "rows.h"
 
 #include "count_sketch.h"
+#include "dense_product.h"
+#include "sparse_product.h"
+
+#include "fold.h"
 #include "gram_matrix.h"
 #include "gram_product.h"
 #include "khatri_rao.h"
 #include "moments.h"
 #include "tall.h"
 
-const Kernels kernels = {gram_product, count_sketch, gram_matrix,     moments,
-                         khatri_rao,   contract,     sampled_entries, sampled_scatter, tall_product};
+const Kernels kernels = {gram_product, matmul,   fold,            count_sketch,    gram_matrix, moments,
+                         khatri_rao,   contract, sampled_entries, sampled_scatter, tall_product};

@@ -45,7 +45,7 @@ class Reader {
   }
   void one(Block& z) {
     read(z.storage, z.rows, z.cols, z.data, z.row_stride, z.col_stride, z.indptr, z.indices, z.wide_indices,
-         z.offsets, z.groups, z.labels);
+         z.offsets, z.groups, z.labels, z.weights);
   }
   template <class... Fields>
   void read(Fields&... fields) {
@@ -58,9 +58,13 @@ class Reader {
 };
 
 void parse(Reader& in, GramProductArgs& a) {
-  in.read(a.single, a.views, a.k);
+  in.read(a.single, a.coarse, a.views, a.k);
   for (int v = 0; v < std::min(a.views, kMaxViews); ++v) in.read(a.blocks[v], a.vectors[v], a.out[v]);
 }
+
+void parse(Reader& in, MatmulArgs& a) { in.read(a.k, a.block, a.vectors, a.out); }
+
+void parse(Reader& in, FoldArgs& a) { in.read(a.runs, a.run, a.depth, a.block, a.starts, a.signs, a.out); }
 
 void parse(Reader& in, CountSketchArgs& a) {
   in.read(a.single, a.overwrite, a.block, a.buckets, a.signs, a.nonzeros, a.size, a.out);
@@ -134,6 +138,8 @@ PyObject* uses_openmp(PyObject*, PyObject*) {
 
 PyMethodDef methods[] = {
     {"gram_product", call<GramProductArgs, &Kernels::gram_product>, METH_VARARGS, nullptr},
+    {"matmul", call<MatmulArgs, &Kernels::matmul>, METH_VARARGS, nullptr},
+    {"fold", call<FoldArgs, &Kernels::fold>, METH_VARARGS, nullptr},
     {"count_sketch", call<CountSketchArgs, &Kernels::count_sketch>, METH_VARARGS, nullptr},
     {"gram_matrix", call<GramMatrixArgs, &Kernels::gram_matrix>, METH_VARARGS, nullptr},
     {"moments", call<MomentArgs, &Kernels::moments>, METH_VARARGS, nullptr},

@@ -1,38 +1,91 @@
-// Column sums and sums of squares of a dense block's centred rows, for each group.
+// Weighted column sums and sums of squares of a dense block's centred rows, for each group.
+
+// Rows of one group are added this many at a time, so that the sums are read and written less often.
+constexpr int kRowsAtOnce = 4;
+// How far ahead in a row its memory is asked for, in bytes.
+constexpr Index kReach = 1024;
+
+template <int R, class S>
+TR_INLINE void add_moments(const S* const* rows, const double* weights, const double* __restrict offset, Index cols,
+                           double* __restrict sums, double* __restrict squares) {
+  constexpr int kLine = 8;
+  const S* row[R];
+  double weight[R];
+  TR_UNROLL for (int r = 0; r < R; ++r) row[r] = rows[r], weight[r] = weights[r];
+  auto add = [&](Index j) __attribute__((always_inline)) {
+    double sum = sums[j], square = squares[j];
+    TR_UNROLL for (int r = 0; r < R; ++r) {
+      const double value = double(row[r][j]) - offset[j], weighted = weight[r] * value;
+      sum += weighted, square += weighted * value;
+    }
+    sums[j] = sum, squares[j] = square;
+  };
+  Index j = 0;
+  for (; j + kLine <= cols; j += kLine) {
+    TR_UNROLL for (int r = 0; r < R; ++r) __builtin_prefetch(reinterpret_cast<const char*>(row[r] + j) + kReach);
+    _Pragma("omp simd") for (int i = 0; i < kLine; ++i) add(j + i);
+  }
+  for (; j < cols; ++j) add(j);
+}
+
+// The rows of one group that wait for others to be added with.
+struct Waiting {
+  Index rows[kRowsAtOnce];
+  int count;
+};
+
+// Adds rows [first, end) of z, which lie `stride` apart from `data` on, to `totals`.
+template <class S>
+void add_rows_by_group(const Block& z, const S* data, Index stride, Index first, Index end, const double* offsets,
+                       Waiting* waiting, double* totals) {
+  auto add = [&](Index group, auto R) {
+    const S* rows[R];
+    double weights[R];
+    for (int r = 0; r < R; ++r) {
+      const Index row = waiting[group].rows[--waiting[group].count];
+      rows[r] = data + (row - first) * stride, weights[r] = z.weight(row);
+    }
+    double* sums = totals + group * z.cols;
+    add_moments<R>(rows, weights, offsets + group * z.cols, z.cols, sums, sums + z.groups * z.cols);
+  };
+  // Neighbouring rows come from far apart, since memory serves several streams faster than one.
+  const Index part = ceil_div(end - first, kRowsAtOnce);
+  for (Index i = 0; i < part; ++i)
+    for (Index row = first + i; row < end; row += part) {
+      const Index group = z.group(row);
+      waiting[group].rows[waiting[group].count++] = row;
+      if (waiting[group].count == kRowsAtOnce) add(group, std::integral_constant<int, kRowsAtOnce>());
+    }
+  for (Index row = first; row < end; ++row)
+    if (waiting[z.group(row)].count) add(z.group(row), std::integral_constant<int, 1>());
+}
 
 inline void moments(const MomentArgs& a, int threads) {
+  constexpr Index kTransposed = 32;
   const Block& z = a.block;
-  const Index cols = z.cols, half = z.groups * cols, tile = row_major(z) ? 1 + 512 / cols : 32;
+  const Index cols = z.cols, half = z.groups * cols;
   const Index chunks = chunk_count(z.entries(), 2 * half), stride = round_up(cols, 8) + 8;
+  const std::vector<double> zeros(z.offsets ? 0 : cols, 0.0);
+  const double* offsets = z.offsets ? static_cast<const double*>(z.offsets) : zeros.data();
+  std::vector<Waiting> waiting(threads * (z.groups + 2), Waiting{});  // with a cache line between threads
+  Block uncentred = z;
+  uncentred.offsets = nullptr;
   Scratch<double> totals, tiles;
   totals.reserve(chunks, 2 * half);
-  tiles.reserve(threads, tile * stride);
+  if (!row_major(z)) tiles.reserve(threads, kTransposed * stride);
   parallel(chunks, threads, [&](Index chunk, int thread) {
     std::fill_n(totals[chunk], 2 * half, 0.0);
-    const Index end = z.rows * (chunk + 1) / chunks;
-    for (Index first = z.rows * chunk / chunks; first < end; first += tile) {
-      const Index count = std::min(tile, end - first);
-      Lookahead ahead = rows_after(z, first + count, item_bytes(z) * kLanes<double>);
-      stage(z, first, count, tiles[thread], stride);
-      for (Index r = 0; r < count; ++r) {
-        const double* __restrict row = tiles[thread] + r * stride;
-        double* __restrict sums = totals[chunk] + z.group(first + r) * cols;
-        double* __restrict squares = sums + half;
-        Index j = 0;
-        for (; j + kLanes<double> <= cols; j += kLanes<double>) {
-          ahead.fetch();
-          const Vec<double> value = load(row + j);
-          store(sums + j, load(sums + j) + value);
-          store(squares + j, load(squares + j) + value * value);
-        }
-        for (; j < cols; ++j) {
-          sums[j] += row[j];
-          squares[j] += row[j] * row[j];
-        }
-      }
+    Waiting* own = waiting.data() + thread * (z.groups + 2);
+    const Index begin = z.rows * chunk / chunks, end = z.rows * (chunk + 1) / chunks;
+    if (row_major(z))
+      return visit_dense(z, [&](auto data) {
+        add_rows_by_group(z, data + begin * z.row_stride, z.row_stride, begin, end, offsets, own, totals[chunk]);
+      });
+    for (Index first = begin; first < end; first += kTransposed) {
+      const Index count = std::min(kTransposed, end - first);
+      stage(uncentred, first, count, tiles[thread], stride);
+      add_rows_by_group(z, tiles[thread], stride, first, first + count, offsets, own, totals[chunk]);
     }
   });
-  std::fill_n(a.out, 2 * half, 0.0);
-  for (Index chunk = 0; chunk < chunks; ++chunk)
-    for (Index j = 0; j < 2 * half; ++j) a.out[j] += totals[chunk][j];
+  std::copy_n(added_up(totals, chunks, 2 * half, threads), 2 * half, a.out);
 }

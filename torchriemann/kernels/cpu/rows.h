@@ -35,43 +35,39 @@ TR_INLINE const T* offset_of(const Block& z, Index row) {
   return z.offsets ? static_cast<const T*>(z.offsets) + z.group(row) * z.cols : nullptr;
 }
 
-// Walks through the next tile's memory while the arithmetic works on this one.
+// Walks through both halves of the next tile's memory while the arithmetic works on this one.
 struct Lookahead {
   std::uintptr_t address;
-  Index step;
+  Index step, half;
 
   TR_INLINE void fetch() {
     __builtin_prefetch(reinterpret_cast<const void*>(address), 0, 2);
-    if (kVectorBytes == 64) __builtin_prefetch(reinterpret_cast<const void*>(address + step / 2), 0, 2);
+    if (kVectorBytes == 64) __builtin_prefetch(reinterpret_cast<const void*>(address + half), 0, 2);
     address += step;
   }
 };
 
-// Looks ahead from `row` on, `step` bytes a fetch, if the rows lie close together.
-TR_INLINE Lookahead rows_after(const Block& z, Index row, Index step) {
+// Looks ahead at `count` rows from `row` on, `step` bytes a fetch, if the rows lie close together.
+TR_INLINE Lookahead rows_after(const Block& z, Index row, Index count, Index step) {
+  constexpr int kStreams = kVectorBytes == 64 ? 2 : 1;
   const bool packed = row_major(z) && z.row_stride < 3 * z.cols;
-  const Index stretched = step * std::max(z.row_stride, z.cols) / z.cols;
-  return {reinterpret_cast<std::uintptr_t>(z.data) + row * z.row_stride * item_bytes(z),
-          packed ? std::min<Index>(stretched, 2 * kVectorBytes) : 0};
-}
-
-// Whether the rows can be used where they lie.
-template <class T>
-TR_INLINE bool readable_in_place(const Block& z) {
-  return !z.sparse() && !z.offsets && row_major(z) && z.storage == (sizeof(T) == 4 ? kFloat32 : kFloat64);
+  const Index stretched = ceil_div(step * std::max(z.row_stride, z.cols) / z.cols, kStreams);
+  const Index row_bytes = z.row_stride * item_bytes(z);
+  return {reinterpret_cast<std::uintptr_t>(z.data) + row * row_bytes, packed ? std::min<Index>(stretched, 64) : 0,
+          count * row_bytes / 2};
 }
 
 // Writes rows [first, first + count) of z, converted and centred, to out. Subtracting before any
-// product is what keeps a large mean from costing accuracy.
-template <class T>
+// product, and in the offsets' own type Sum, is what keeps a large mean from costing accuracy.
+template <class T, class Sum = T>
 void stage(const Block& z, Index first, Index count, T* out, Index stride) {
   const Index cols = z.cols;
   if (z.sparse()) {
     return visit_sparse(z, [&](auto values, auto indices) {
       for (Index r = 0; r < count; ++r) {
         T* row = out + r * stride;
-        const T* offset = offset_of<T>(z, first + r);
-        for (Index j = 0; j < cols; ++j) row[j] = offset ? -offset[j] : T(0);
+        const Sum* offset = offset_of<Sum>(z, first + r);
+        for (Index j = 0; j < cols; ++j) row[j] = offset ? T(-offset[j]) : T(0);
         for (Index e = z.start(first + r), end = z.start(first + r + 1); e < end; ++e)
           row[indices[e]] += T(values[e]);
       }
@@ -83,8 +79,8 @@ void stage(const Block& z, Index first, Index count, T* out, Index stride) {
       for (Index r = 0; r < count; ++r) {
         T* __restrict row = out + r * stride;
         const auto* __restrict source = data + r * z.row_stride;
-        const T* __restrict offset = offset_of<T>(z, first + r);
-        if (offset) for (Index j = 0; j < cols; ++j) row[j] = T(source[j]) - offset[j];
+        const Sum* __restrict offset = offset_of<Sum>(z, first + r);
+        if (offset) for (Index j = 0; j < cols; ++j) row[j] = T(Sum(source[j]) - offset[j]);
         else for (Index j = 0; j < cols; ++j) row[j] = T(source[j]);
       }
       return;
@@ -97,8 +93,8 @@ void stage(const Block& z, Index first, Index count, T* out, Index stride) {
         T* __restrict row = out + r * stride + j0;
         const auto* source = data + r * down + j0 * across;
         __builtin_prefetch(data + (r & ~7) * down + (j0 + 8 + (r & 7)) * across);
-        const T* __restrict offset = offset_of<T>(z, first + r);
-        if (offset) for (Index j = 0; j < width; ++j) row[j] = T(source[j * across]) - offset[j0 + j];
+        const Sum* __restrict offset = offset_of<Sum>(z, first + r);
+        if (offset) for (Index j = 0; j < width; ++j) row[j] = T(Sum(source[j * across]) - offset[j0 + j]);
         else for (Index j = 0; j < width; ++j) row[j] = T(source[j * across]);
       }
     }

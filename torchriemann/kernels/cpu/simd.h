@@ -18,19 +18,45 @@ TR_INLINE Vec<T> load(const T* p) {
   return *reinterpret_cast<const typename Lanes<T, kLanes<T>>::unaligned*>(p);
 }
 
+// A vector's worth of numbers of the type S.
+template <class T, class S>
+TR_INLINE Vec<T> load_as(const S* p) {
+  if constexpr (std::is_same_v<T, S>) return load(p);
+  Vec<T> v;
+  TR_UNROLL for (int i = 0; i < kLanes<T>; ++i) v[i] = T(p[i]);
+  return v;
+}
+
+// Keeps the compiler from loading a vector again for each of its uses.
+template <class V>
+TR_INLINE V in_register(V v) {
+#if defined(__x86_64__)
+  asm("" : "+v"(v));
+#endif
+  return v;
+}
+
 template <class T>
 TR_INLINE void store(T* p, Vec<T> v) {
   *reinterpret_cast<typename Lanes<T, kLanes<T>>::unaligned*>(p) = v;
 }
 
-template <class T>
-TR_INLINE T lane_sum(Vec<T> v) {
-  T lanes[kLanes<T>];
-  store(lanes, v);
-  TR_UNROLL for (int half = kLanes<T> / 2; half > 0; half /= 2) {
-    TR_UNROLL for (int i = 0; i < half; ++i) lanes[i] += lanes[i + half];
+template <class T, int N = kLanes<T>>
+TR_INLINE T lane_sum(typename Lanes<T, N>::type v) {
+  if constexpr (N == 2) {
+    return v[0] + v[1];
+  } else {
+    typename Lanes<T, N / 2>::type halves[2];
+    std::memcpy(halves, &v, sizeof v);
+    return lane_sum<T, N / 2>(halves[0] + halves[1]);
   }
-  return lanes[0];
+}
+
+// Calls visit with `value`, from 1 to kMost, as a constant.
+template <int kMost, class Visitor>
+TR_INLINE void with_constant(int value, Visitor visit) {
+  if (value == kMost) visit(std::integral_constant<int, kMost>());
+  else if constexpr (kMost > 1) with_constant<kMost - 1>(value, visit);
 }
 
 // K numbers in registers, for K a power of two.
@@ -91,4 +117,18 @@ TR_INLINE Index chunk_count(Index entries, Index accumulator) {
          (chunks < 8 || entries / (2 * chunks) >= 256 * accumulator))
     chunks *= 2;
   return chunks;
+}
+
+constexpr Index kSpan = 16384;  // numbers in one job of packing or adding up
+
+// Adds the chunks' accumulators to the first, in order.
+template <class T>
+T* added_up(const Scratch<T>& sums, Index chunks, Index length, int threads) {
+  T* total = sums[0];
+  parallel(chunks > 1 ? ceil_div(length, kSpan) : 0, threads, [&](Index job, int) {
+    const Index end = std::min(length, (job + 1) * kSpan);
+    for (Index chunk = 1; chunk < chunks; ++chunk)
+      for (Index e = job * kSpan; e < end; ++e) total[e] += sums[chunk][e];
+  });
+  return total;
 }

@@ -30,7 +30,7 @@ __attribute__((noinline)) void narrow_product(const T* a, Index a_row, Index a_d
       narrow_tile<T, I, J>(a + i * a_row, a_row, a_depth, b + j, depth, cols, base ? base + i * cols + j : nullptr,
                            out + i * cols + j);
     };
-    each_column_group(int(cols / kLanes<T>), [&](int v, auto J) { tile(v * kLanes<T>, J); });
+    each_column_group<3>(int(cols / kLanes<T>), [&](int v, auto J) { tile(v * kLanes<T>, J); });
     if (cols % kLanes<T>) tile(cols - kLanes<T>, std::integral_constant<int, 1>());
   };
   Index i = 0;
