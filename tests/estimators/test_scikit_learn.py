@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.base import clone
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -12,10 +13,20 @@ from support import close, labelled, two_views
 
 import torchriemann as tr
 
+# These fit more features than rows, or a column that marks a class. Without a ridge both are refused.
+NEED_A_RIDGE = {
+    "check_sample_weights_shape",
+    "check_sample_weights_not_overwritten",
+    "check_sample_weight_equivalence_on_dense_data",
+    "check_sample_weight_equivalence_on_sparse_data",
+}
+
 
 @pytest.mark.filterwarnings("ignore:partial_fit starts afresh", "ignore:.* 4 rows leave only 3 degrees")
 @parametrize_with_checks([tr.CCA(), tr.LDA()])
 def test_check_estimator(estimator, check):
+    if check.func.__name__ in NEED_A_RIDGE:
+        estimator = clone(estimator).set_params(reg=0.1)
     check(estimator)
 
 

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from .rows import RowSource
+from .running import GRAM_COPIES
+from .shrinkage import AFFORDABLE, ledoit_wolf
 
 # An entry that was computed from a few others carries up to this many roundings.
 ROUNDINGS = 16
@@ -30,14 +32,24 @@ class Typical(NamedTuple):
 
 
 class Covariances:
-    """``B_i = Z_i' Z_i / divisor + reg_i I`` for each view; building it takes one pass.
+    """``B_i = (1 - s_i) C_i + s_i diag(C_i) + reg_i I`` for each view's ``C_i = Z_i' Z_i / divisor``.
+
+    Building it takes one pass, and more for a ``shrinkage`` ``s_i`` of ``"auto"``. ``ridges`` holds the
+    diagonal of the last two terms.
 
     A direction ``w`` counts as having no variance if ``w' B w <= sum(floor * w**2)``: that much comes
     from rounding the entries alone. ``scale`` is ``diag(B)^-1/2``, and 0 for columns under the floor.
     ``doubts`` gathers the reasons, if any, not to trust a fit to them.
     """
 
-    def __init__(self, source: RowSource, regs: Sequence[float], divisor: float, center: bool) -> None:
+    def __init__(
+        self,
+        source: RowSource,
+        regs: Sequence[float],
+        divisor: float,
+        center: bool,
+        shrinkage: Sequence[float | str] = (0.0, 0.0),
+    ) -> None:
         self.source, self.regs, self.divisor, self.like = source, list(regs), divisor, source.like
         self.center = center
         self.moments = source.measure(center, self.regs)
@@ -45,6 +57,7 @@ class Covariances:
         self.widths = [view.width for view in source.views]
         self.doubts: list[str] = []
         self._typical: dict[int, Typical] = {}
+        self.kept_gram: Tensor | None = None  # in unit scale, if the shrinkage has needed it
         working = torch.finfo(self.like.dtype).eps
         # Products with the rows resolve this share of the columns' spread; a Gram matrix alone, far less.
         self.finest = working**FINEST_POWER
@@ -59,12 +72,63 @@ class Covariances:
             self.scale.append(torch.where(variance + reg > self.floor[-1], (variance + reg).rsqrt(), 0))
             self.product_rounding = max(self.product_rounding, working * self.cancellation(i))
         self.ranks = [self.active(i) for i in self.views]  # upper bounds, which a dense model lowers
+        self.shrinkage = [
+            self._estimated_shrinkage(i) if shrinkage[i] == "auto" else float(shrinkage[i])
+            for i in self.views
+        ]
+        self.ridges = [
+            moments.scatter * (share / divisor) + reg
+            for moments, share, reg in zip(self.moments, self.shrinkage, regs, strict=True)
+        ]
+
+    def _estimated_shrinkage(self, i: int) -> float:
+        source, scatter = self.source, self.moments[i].scatter
+        scale = torch.where(scatter / self.divisor > self.floor[i], scatter.rsqrt(), 0)
+
+        def gram() -> Tensor:
+            if self.kept_gram is None:
+                self.kept_gram = source.gram_matrix(self.views, self.unit_scale(self.views), self.like.dtype)
+            columns = slice(sum(self.widths[:i]), sum(self.widths[: i + 1]))
+            rescale = scale * (self.diagonal[i] * self.divisor).sqrt()
+            return rescale[:, None] * self.kept_gram[columns, columns] * rescale
+
+        width = sum(self.widths)
+        is_narrow = width <= min(source.height, AFFORDABLE) and source.has_memory(GRAM_COPIES * width**2)
+        return ledoit_wolf(source, i, scale, gram if is_narrow or source.has_gram else None)
+
+    def unit_scale(self, which: Sequence[int]) -> Tensor:
+        """The factors for the columns of the views ``which`` that give their covariance a unit diagonal."""
+        return torch.cat([self.scale[i] for i in which]) * self.divisor**-0.5
+
+    def take_gram(self, which: Sequence[int], precision: torch.dtype) -> Tensor:
+        """The joint Gram matrix of the views ``which`` in unit scale, for the caller to overwrite."""
+        if self.kept_gram is None or len(which) < len(self.views):
+            return self.source.gram_matrix(which, self.unit_scale(which), precision)
+        gram, self.kept_gram = self.kept_gram, None
+        return gram
+
+    def regularise_(self, i: int, gram: Tensor, columns: Tensor | slice = slice(None)) -> None:
+        """Turn the Gram matrix of ``columns`` of view ``i`` into their part of ``B_i``, in unit scale."""
+        if self.shrinkage[i]:
+            gram.mul_(1 - self.shrinkage[i])
+        if self.has_ridge(i):
+            gram.diagonal().add_((self.ridges[i] * self.scale[i].square())[columns])
+
+    def has_ridge(self, i: int) -> bool:
+        """Whether every direction of the active columns of view ``i`` has variance, whatever the rows."""
+        return self.regs[i] > 0 or self.shrinkage[i] > 0
+
+    def ridge_as_scaled_identity(self, i: int) -> tuple[float, Tensor]:
+        """``level`` and ``units`` for which the ridge of the active columns is ``level * units**2``."""
+        if self.shrinkage[i] == 0:
+            return self.regs[i], torch.ones_like(self.ridges[i])
+        return 1.0, torch.where(self.scale[i] > 0, self.ridges[i], 1).sqrt()
 
     def _stored_eps(self, i: int) -> float:
         return max(torch.finfo(self.source.views[i].dtype).eps, torch.finfo(self.like.dtype).eps)
 
     def _mean_size(self, i: int) -> Tensor:
-        return self.moments[i].means.abs().amax(0) * (self.source.height / self.divisor) ** 0.5
+        return self.moments[i].means.abs().amax(0) * (self.source.mass / self.divisor) ** 0.5
 
     def _floor(self, i: int, mean: Tensor, spread: Tensor, resolution: float) -> Tensor:
         stored = self._stored_eps(i)
@@ -96,9 +160,9 @@ class Covariances:
                 torch.minimum(part, HEAVY_TAIL * size) for part in (self._mean_size(i), spread)
             )
             self._typical[i] = Typical(
-                self._floor(i, mean, own_spread, self.finest) + self.regs[i],
-                DEVIATIONS * self._stored_eps(i) * (mean + own_spread) / self.source.height**0.5,
-                torch.minimum(self.diagonal[i].sqrt(), size / self.finest + self.regs[i] ** 0.5),
+                self._floor(i, mean, own_spread, self.finest) + self.ridges[i],
+                DEVIATIONS * self._stored_eps(i) * (mean + own_spread) / self.source.counted**0.5,
+                torch.minimum(self.diagonal[i].sqrt(), size / self.finest + self.ridges[i].sqrt()),
             )
         return self._typical[i]
 
@@ -106,13 +170,20 @@ class Covariances:
         """The number of columns of view ``i`` that have variance."""
         return int(self.scale[i].count_nonzero())
 
-    def product(self, i: int, vectors: Tensor) -> Tensor:
-        """``B_i V``."""
-        (out,) = self.source.gram_product([i], [vectors])
-        return out.div_(self.divisor).add_(vectors, alpha=self.regs[i])
+    def regularised(self, i: int, gram_product: Tensor, vectors: Tensor) -> Tensor:
+        """``B_i V``, from ``Z_i' Z_i V``."""
+        product = gram_product * ((1 - self.shrinkage[i]) / self.divisor)
+        return product.addcmul_(self.ridges[i][:, None], vectors) if self.has_ridge(i) else product
 
-    def joint_product(self, U: Tensor, V: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+    def product(self, i: int, vectors: Tensor, coarse: bool = False) -> Tensor:
+        """``B_i V``. ``coarse`` allows products in float32."""
+        return self.regularised(i, self.source.gram_product([i], [vectors], coarse)[0], vectors)
+
+    def joint_product(self, U: Tensor, V: Tensor, coarse: bool = False) -> tuple[list[Tensor], list[Tensor]]:
         """``[B_0 U, B_1 V]`` and the cross terms ``[C_10 U, C_01 V]``, in one pass."""
-        first, second = (out.div_(self.divisor) for out in self.source.gram_product([0, 1], [U, V]))
+        first, second = self.source.gram_product([0, 1], [U, V], coarse)
         (xx, xy), (yx, yy) = first.tensor_split(2, dim=1), second.tensor_split(2, dim=1)
-        return [xx.add(U, alpha=self.regs[0]), yy.add(V, alpha=self.regs[1])], [yx, xy]
+        return [self.regularised(0, xx, U), self.regularised(1, yy, V)], [
+            yx / self.divisor,
+            xy / self.divisor,
+        ]

@@ -1,9 +1,7 @@
 """The row source: all that solvers know of the data. Every method is one sum over blocks of rows."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -19,8 +17,10 @@ from .._torch_internals import add_each_
 from ..kernels import dispatch, reference
 from ..kernels.block import Block, row_ranges
 from .crew import on_all_ranks
-from .sample import Sample, sample_height
+from .moments import Moments, anchor_rows, extreme_columns
+from .sample import Sample, sampled_runs
 from .views import View, as_view
+from .weights import Weighting, weight_of_one_row
 
 T = TypeVar("T")
 Draw = Callable[[int, Generator | None], tuple[Tensor, Tensor]]  # so many rows' buckets and signs
@@ -32,8 +32,6 @@ READ = 8  # reading a dense entry from memory, in multiply-adds
 SPARSE_READ = 24
 # Taking the moments holds about this many tables of classes by features at its peak.
 MEASURING_COPIES = 10
-# Beyond this many variances, a squared mean that is subtracted from a product costs it too many digits.
-LARGE_MEAN = 1e3
 # The Gram kernel needs this many rows at once to run at full speed.
 GRAM_ROWS = 192
 MIRRORED_ROWS = 128
@@ -42,27 +40,11 @@ PIECE = 2**20
 GATHERED = 2**22
 
 
-@dataclass(frozen=True)
-class Moments:
-    """One view's column statistics.
-
-    Group means are ``anchor + deviation``, kept apart so that differences between means stay exact
-    when the means are large. ``scatter`` sums the squares of the rows as the source serves them.
-    """
-
-    anchor: Tensor
-    deviation: Tensor
-    scatter: Tensor
-
-    @property
-    def means(self) -> Tensor:
-        return self.anchor + self.deviation
-
-
 class RowSource:
-    """One or two views of the same rows, which fall into groups by ``labels``.
+    """One or two views of the same rows, which fall into groups by ``labels`` and count by ``weights``.
 
-    Arithmetic is float64 whatever the storage. ``passes`` counts readings of the whole data.
+    Arithmetic is float64 whatever the storage. ``passes`` counts readings of the whole data. ``counts`` holds
+    each group's sum of weights, which must not be 0, and ``mass`` the sum of all.
     """
 
     ranks: Any = None
@@ -70,7 +52,11 @@ class RowSource:
     _origin: "tuple[RowSource, int] | None" = None  # the source that this is one view of, and its place there
 
     def __init__(
-        self, views: Sequence[View], labels: Tensor | None = None, device: torch.device | None = None
+        self,
+        views: Sequence[View],
+        labels: Tensor | None = None,
+        device: torch.device | None = None,
+        weights: Tensor | None = None,
     ) -> None:
         first = views[0]
         for view in views[1:]:
@@ -84,12 +70,29 @@ class RowSource:
         self.like = torch.empty(0, dtype=widest_dtype(self.device), device=self.device)
         self.device = self.like.device
         self.labels = None if labels is None else labels.to(self.device)
-        self.counts = self.like.new_full((1,), self.height)
-        if self.labels is not None:
-            self.counts = torch.bincount(self.labels).to(self.like)
+        self.weights, self.weighting = (
+            None if weights is None else weights.to(self.like),
+            Weighting.of(weights),
+        )
+        self.mass = float(self.height if weights is None else weights.sum())
+        self.counts = self.like.new_full((1,), self.mass)
+        if labels is not None:  # on a GPU a weighted count has no fixed order
+            self.counts = torch.bincount(labels.cpu(), None if weights is None else weights.cpu()).to(
+                self.like
+            )
         self.offsets: list[Tensor | None] = [None] * len(views)
         self.shifts: list[Tensor | None] = [None] * len(views)
         self.passes = 0.0
+
+    @property
+    def counted(self) -> int:
+        """The number of rows whose weight is not 0."""
+        return self.height - self.weighting.zeros
+
+    @property
+    def row_weight(self) -> float:
+        """The weight that counts as one row."""
+        return weight_of_one_row(self.mass, self.counted)
 
     @property
     def resident(self) -> bool:
@@ -112,7 +115,7 @@ class RowSource:
 
     def view_alone(self, i: int) -> "RowSource":
         """View ``i`` without labels or centring. Its passes count as this source's too."""
-        alone = RowSource([self.views[i]], device=self.device)
+        alone = RowSource([self.views[i]], None, self.device, self.weights)
         alone._origin = self, i
         return alone
 
@@ -170,14 +173,15 @@ class RowSource:
             yield
 
     def read(self, i: int, start: int, stop: int) -> Block:
-        """Rows of view ``i``, with their labels and the offsets that kernels subtract from them."""
+        """Rows of view ``i``, with their labels, their weights, and the offsets that kernels subtract."""
         block = self.views[i].read(start, stop).to(self.device)
         labels = None if self.labels is None else self.labels[start:stop]
         values, shift = block.values, self.shifts[i]
         if shift is not None:
             groups = 0 if labels is None else labels[block.coordinates()[0]]
             values = values - shift[groups, block.indices]
-        return replace(block, values=values, offsets=self.offsets[i], labels=labels)
+        weights = None if self.weights is None else self.weights[start:stop]
+        return Block(values, block.width, block.indptr, block.indices, self.offsets[i], labels, weights)
 
     def measure(self, center: bool, ridges: Sequence[float] = (0, 0)) -> list[Moments]:
         """Take the moments and check the entries; with ``center``, later passes subtract group means.
@@ -190,7 +194,8 @@ class RowSource:
             f"Taking the means of {len(self.counts)} class(es) and {width} features",
             "Use fewer classes or features.",
         )
-        anchors = [self._first_rows(i) for i in everything]
+        runs = [(row, row + 1) for row in anchor_rows(self.labels, self.weights, len(self.counts))]
+        anchors = [self._stored_rows(i, runs) for i in everything]
         self.offsets, self.shifts = list(anchors), [None] * len(anchors)
         totals = [self.like.new_zeros(2, *anchor.shape) for anchor in anchors]
         for blocks in self._blocks(everything):
@@ -198,26 +203,24 @@ class RowSource:
                 total += dispatch.moments(block, self.like.dtype)
         found = []
         for i, (anchor, (sums, squares)) in enumerate(zip(anchors, totals, strict=True)):
-            deviation = sums / self.counts[:, None]
-            scatter = (squares - sums * deviation).clamp_min(0).sum(0)
-            if not center:
-                scatter = scatter + self.counts @ (anchor + deviation).square()
-            self._check_entries(i, sums, squares.sum(0) + scatter)
-            found.append(Moments(anchor, deviation, scatter))
+            found.append(Moments.of(anchor, sums, squares, self.counts, center))
+            self._check_entries(i, extreme_columns(sums, squares.sum(0) + found[i].scatter))
             self.offsets[i] = None
             if center:
-                self.center_view(i, found[-1], self.height, ridges[i])
+                self.center_view(i, found[i], ridges[i], self)
         return found
 
     @on_all_ranks
-    def gram_product(self, which: Sequence[int], vectors: Sequence[Tensor]) -> list[Tensor]:
-        """``Z_i' [Z_0 V_0, Z_1 V_1]`` for each of the views ``which``."""
+    def gram_product(
+        self, which: Sequence[int], vectors: Sequence[Tensor], coarse: bool = False
+    ) -> list[Tensor]:
+        """``Z_i' [Z_0 V_0, Z_1 V_1]`` for the views ``which``. ``coarse`` allows products in float32."""
         totals = [v.new_zeros(len(v), len(vectors) * v.shape[1]) for v in vectors]
         work = (1 + len(vectors)) * vectors[0].shape[1]
         with self._summing(totals):
             for blocks in self._blocks(which, work):
                 multiply = _heeding_interrupts(dispatch.gram_product, blocks, work)
-                add_each_(totals, multiply(blocks, vectors))
+                add_each_(totals, multiply(blocks, vectors, coarse))
         return totals
 
     @on_all_ranks
@@ -243,6 +246,18 @@ class RowSource:
                 for start, stop in row_ranges(block.height, block.values.numel() / block.height, GATHERED):
                     accumulate([block.rows(start, stop).columns(columns)], scale, upper.dtype, upper)
         return _mirrored(upper)
+
+    @on_all_ranks
+    def fourth_moment(self, i: int, scale: Tensor) -> Tensor:
+        """The sum over the rows of view ``i`` of their lengths to the fourth power, after ``scale``."""
+        total = self.like.new_zeros(1)
+        with self._summing([total]):
+            for (block,) in self._blocks([i]):
+                lengths = reference.squared_lengths(block, scale)
+                total += torch.where(
+                    block.weighted(torch.ones_like(lengths)) > 0, block.weighted(lengths.square()), 0
+                ).sum()
+        return total
 
     def _gram_work(self, which: Sequence[int], order: int) -> float:
         """The multiply-adds for each stored entry, by the dense kernel or the sparse one."""
@@ -293,13 +308,23 @@ class RowSource:
         return sketch
 
     def matmul(self, i: int, vectors: Tensor) -> Tensor:
-        """``Z_i V``."""
-        return torch.cat(
-            [reference.matmul(block, vectors) for (block,) in self._blocks([i], work=vectors.shape[1])]
-        )
+        """``Z_i V``, whatever the weights."""
+        parts = [dispatch.matmul(block, vectors) for (block,) in self._blocks([i], work=vectors.shape[1])]
+        return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+    def inner_products(self, i: int, metric: Tensor) -> Tensor:
+        """``Z_i diag(metric) Z_i'``, with each row times the root of its weight."""
+        height, width = self.height, self.views[i].width
+        inner = self.like.new_empty(height, height)
+        for start, stop in row_ranges(height, width, min(2**23, max(height * width // 8, 2**16))):
+            inner[:, start:stop] = self.matmul(i, (self.read(i, start, stop).dense(inner.dtype) * metric).mT)
+        if self.weights is not None:
+            roots = self.weights.sqrt()
+            inner.mul_(roots).mul_(roots[:, None]).masked_fill_((roots == 0) | (roots == 0)[:, None], 0)
+        return inner
 
     def rmatmul(self, i: int, scores: Tensor) -> Tensor:
-        """``Z_i' T``."""
+        """``Z_i' T``, whatever the weights."""
         out, start = scores.new_zeros(self.views[i].width, scores.shape[1]), 0
         for (block,) in self._blocks([i]):
             out += reference.rmatmul(block, scores[start : start + block.height])
@@ -316,58 +341,30 @@ class RowSource:
 
     def sample(self, which: Sequence[int]) -> Sample:
         """Runs of rows from the start, the middle and the end of the views ``which``, side by side."""
-        count = sample_height(sum(self.views[i].width for i in which))
-        runs = [(0, self.height)]
-        if self.height > count:
-            length = math.ceil(count / 3)
-            spare = self.height - length
-            runs = [(start, start + length) for start in (0, spare // 2, spare)]
-        rows = [
-            torch.cat([self.views[i].read(*run).to(self.device).dense(self.like.dtype) for run in runs])
-            for i in which
-        ]
+        runs = sampled_runs(self.height, sum(self.views[i].width for i in which), self.weights)
         places = np.concatenate([np.arange(*run) for run in runs])
         classes = 0 * places if self.labels is None else self.labels.cpu().numpy()[places]
-        return Sample(torch.cat(rows, dim=1), classes)
+        return Sample(torch.cat([self._stored_rows(i, runs) for i in which], dim=1), classes)
 
-    def _first_rows(self, i: int) -> Tensor:
-        """A row of each group. Sums about it lose nothing to a large mean, and are 0 for a constant."""
-        firsts = [0]
-        if self.labels is not None:
-            rows = torch.arange(self.height, device=self.device)
-            firsts = (
-                rows.new_full(self.counts.shape, self.height)
-                .scatter_reduce(0, self.labels, rows, "amin")
-                .tolist()
-            )
-        view = self.views[i]
-        return torch.cat([view.read(row, row + 1).to(self.device).dense(self.like.dtype) for row in firsts])
+    def _stored_rows(self, i: int, runs: Sequence[tuple[int, int]]) -> Tensor:
+        """A dense copy of some runs of rows, not centred."""
+        return torch.cat([self.views[i].read(*run).to(self.device).dense(self.like.dtype) for run in runs])
 
-    def center_view(self, i: int, moments: Moments, height: int, ridge: float) -> None:
-        """Subtract the means of ``moments``, which are those of ``height`` rows.
+    def center_view(self, i: int, moments: Moments, ridge: float, whole: "RowSource") -> None:
+        """Subtract the means of ``moments``, which are those of the source ``whole``.
 
         Sparse kernels subtract means after multiplying, which cancels where a mean is large. Such a column
         is stored in full, at least within that group, so its stored values can be shifted beforehand.
         """
         self.offsets[i], self.shifts[i] = moments.means, None
-        if not self.views[i].sparse:
+        if not self.views[i].sparse or not (is_large := moments.are_large(whole.mass, ridge)).any():
             return
-        squares, variance = moments.means.square(), moments.scatter / height + ridge
-        is_large = squares.amax(0) > LARGE_MEAN * variance
-        if not is_large.any():
-            return
-        # A single zero among a group's entries would add about its squared mean to the scatter.
-        has_no_zero = squares > 4 * moments.scatter
-        is_shifted = is_large & (has_no_zero | (self.stored_counts(i) == self.height))
-        if is_shifted.any():
+        is_full = moments.exclude_zeros(whole.weighting.lightest) | (self.stored_counts(i) == self.height)
+        if (is_shifted := is_large & is_full).any():
             self.shifts[i] = shift = torch.where(is_shifted, moments.anchor, 0)
             self.offsets[i] = (moments.anchor - shift) + moments.deviation
 
-    def _check_entries(self, i: int, sums: Tensor, squares: Tensor) -> None:
-        info = torch.finfo(squares.dtype)
-        has_overflowed = ~(squares < info.max)  # NaN too
-        has_underflowed = (squares < info.tiny / info.eps) & (sums != 0).any(0)
-        extreme = has_overflowed | has_underflowed
+    def _check_entries(self, i: int, extreme: Tensor) -> None:
         if not extreme.any():
             return
         name = self.views[i].name
@@ -376,7 +373,7 @@ class RowSource:
                 check_finite(name, block.rows(start, stop).values)
         raise ValueError(
             f"Column {int(extreme.nonzero()[0])} of {name} is too large or too small to square in "
-            f"{squares.dtype}. Rescale it."
+            f"{self.like.dtype}. Rescale it."
         )
 
 

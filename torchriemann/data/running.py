@@ -16,19 +16,33 @@ from .names import check_same_columns, most_telling
 from .rows import RowSource
 from .sample import Sample, sample_height
 from .views import View
+from .weights import Weighting
 
 # Merging holds about this many tables of classes by features at its peak.
 MOMENT_COPIES = 8
 # Merging and solving hold about this many Gram matrices.
 GRAM_COPIES = 8
+UNWEIGHTED = Weighting()
 
 
 class Batch(NamedTuple):
-    """Some rows: their views, and for labelled rows the sorted classes and each row's place among them."""
+    """Some rows: their views and weights, the sorted classes, and if labelled each row's place there."""
 
     views: list[View]
     classes: np.ndarray
     labels: Tensor | None
+    weights: Tensor | None = None
+
+    def weighted(self, weights: Tensor) -> "Batch":
+        """With these weights, not all 0. A class whose rows do not count is left out."""
+        if self.labels is None:
+            return self._replace(weights=weights)
+        counts = torch.bincount(self.labels, weights) > 0
+        places = (counts.cumsum(0) - 1).clamp_min(0)  # its rows join a neighbour, to which they add nothing
+        return Batch(self.views, self.classes[counts.numpy()], places[self.labels], weights)
+
+    def source(self, device: torch.device | None) -> RowSource:
+        return RowSource(self.views, self.labels, device, self.weights)
 
 
 def unreadable(start: int, stop: int) -> None:
@@ -43,7 +57,7 @@ class Running:
     Class means are ``anchor + deviation``. ``scatter`` sums squares about them, and ``gram``, if kept,
     products. ``stored`` counts each column's sparse entries. ``probed`` is the checksum of rows that will
     be read again. ``is_pooled`` says that these are the rows of all ranks. Formats 1 and 2 lack that
-    field, and kept each rank's own.
+    field, and kept each rank's own. ``counts`` sums each class's weights; before format 5 all were 1.
     """
 
     views: list[View]
@@ -57,13 +71,14 @@ class Running:
     probed: Tensor | None = None
     sample: Sample | None = None
     is_pooled: bool = False
+    weighting: Weighting = UNWEIGHTED
 
     @classmethod
     def of(
         cls, batch: Batch, device: torch.device | None, with_gram: bool, with_checksum: bool, sampled: int
     ) -> "Running":
         """The moments of one batch. ``sampled`` rows have been kept from earlier ones."""
-        source, everything = RowSource(batch.views, batch.labels, device), range(len(batch.views))
+        source, everything = batch.source(device), range(len(batch.views))
         moments = source.measure(center=True)
         scatter = torch.cat([part.scatter for part in moments])
         gram = probed = sample = None
@@ -86,6 +101,7 @@ class Running:
             gram=gram,
             probed=probed,
             sample=sample,
+            weighting=source.weighting,
         )
 
     def to(self, device: torch.device) -> "Running":
@@ -129,6 +145,7 @@ class Running:
             probed=probed,
             sample=sample,
             is_pooled=self.is_pooled or other.is_pooled,
+            weighting=self.weighting.merged(other.weighting),
         )
 
 

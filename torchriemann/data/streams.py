@@ -13,7 +13,8 @@ from ..kernels.block import Block
 from .checksum import Checksum
 from .crew import Crew, on_all_ranks
 from .labels import CHANGED, places_in
-from .rows import PIECE, STREAM_COST, Draw, Hashes, Moments, RowSource
+from .moments import Moments
+from .rows import PIECE, STREAM_COST, Draw, Hashes, RowSource
 from .running import Batch, Running, check_same_view
 from .sample import MAX_ROWS, Sample
 
@@ -31,11 +32,13 @@ class StreamSource(RowSource):
         super().__init__(whole.views, device=whole.counts.device)
         self.whole, self.batches, self.ranks = whole, batches, ranks
         self.counts, self.passes, self.rereadable = whole.counts, 1.0, batches is not None
+        self.mass, self.weighting = float(whole.counts.sum()), whole.weighting
         self.widths = [view.width for view in self.views]
         parts = (part.split(self.widths, dim=-1) for part in (whole.anchor, whole.deviation, whole.scatter))
         self.moments, self.centred = list(map(Moments, *parts)), True
         self.checksum: Checksum | None = None
-        # What the pass under way has met: the rows of each class, and the checksum.
+        # What the pass under way has met: the rows that count, the weight of each class, and the checksum.
+        self.seen_rows = self.like.new_zeros(1)
         self.seen, self.seen_sum = torch.zeros_like(self.counts), self.like.new_zeros(len(self.views))
 
     @property
@@ -55,12 +58,12 @@ class StreamSource(RowSource):
     def measure(self, center: bool, ridges: Sequence[float] = (0, 0)) -> list[Moments]:
         whole, self.centred, self.ridges = self.whole, center, ridges
         for i, moments in enumerate(self.moments):
-            self.center_view(i, moments, self.height, ridges[i])
+            self.center_view(i, moments, ridges[i], self)
         squared_means = self.counts @ (whole.anchor + whole.deviation).square()
         if whole.probed is not None:
             eps = max(torch.finfo(view.dtype).eps for view in self.views)
             self.checksum = Checksum(
-                whole.probed, self.widths, whole.scatter, eps**2 * squared_means, self.height
+                whole.probed, self.widths, whole.scatter, eps**2 * squared_means, self.counted
             )
         if center:
             return self.moments
@@ -76,21 +79,22 @@ class StreamSource(RowSource):
                 product = part.gram_product(range(len(self.views)), self.checksum.probes)
                 self.seen_sum += self.checksum.fold(torch.cat(product))
             if not self.centred:
-                part = RowSource(batch.views, device=self.device)
+                part = RowSource(batch.views, None, self.device, batch.weights)
             yield from part._blocks(which, work, budget)
 
     def _centred_source(self, batch: Batch) -> RowSource:
         """The batch's rows about the means of all, counted into ``seen``."""
         for known, view in zip(self.views, batch.views, strict=True):
             check_same_view(known, view)
-        part = RowSource(batch.views, batch.labels, self.device)
+        part = batch.source(self.device)
         places = places_in(self.whole.classes, batch.classes, self.device)
         self.seen[places] += part.counts
+        self.seen_rows += part.counted
         part.labels = None if part.labels is None else places[part.labels]
         part.offsets, part.shifts = list(self.offsets), list(self.shifts)
         for i, view in enumerate(batch.views):
             if view.sparse != self.views[i].sparse:  # what suits the stream as a whole does not suit this
-                part.center_view(i, self.moments[i], self.height, self.ridges[i])
+                part.center_view(i, self.moments[i], self.ridges[i], self)
         return part
 
     @property
@@ -99,7 +103,9 @@ class StreamSource(RowSource):
 
     @contextmanager
     def _summing(self, totals: Sequence[Tensor]) -> Iterator[None]:
-        with super()._summing([*totals, self.seen.zero_(), self.seen_sum.zero_()]):
+        with super()._summing(
+            [*totals, *(part.zero_() for part in (self.seen_rows, self.seen, self.seen_sum))]
+        ):
             yield
         if self._judges:
             self._check_pass(totals)
@@ -108,10 +114,12 @@ class StreamSource(RowSource):
         """Raise unless the pass that gave ``totals`` met the same rows as the first."""
         if not all(total.sum().isfinite() for total in totals):
             raise ValueError("The data changed between passes: it now contains NaN or infinity.")
-        if (rows := int(self.seen.sum())) != self.height:
-            raise ValueError(CHANGED.format(f"first {self.height} rows, then {rows}"))
+        if (rows := int(self.seen_rows)) != self.counted:
+            raise ValueError(CHANGED.format(f"first {self.counted} rows, then {rows}"))
+        # Weights that come in another order have a sum that rounds otherwise.
+        rounding = self.counted * torch.finfo(self.seen.dtype).eps * self.counts
         is_same = self.checksum is None or self.checksum.matches(self.seen_sum)
-        _require_same_rows(is_same and torch.equal(self.seen, self.counts))
+        _require_same_rows(is_same and bool(((self.seen - self.counts).abs() <= rounding).all()))
 
     def stored_counts(self, i: int) -> Tensor:
         return self.whole.stored.split(self.widths)[i]
@@ -131,11 +139,13 @@ class StreamSource(RowSource):
         gram, means = self.whole.gram[part, part], (self.whole.anchor + self.whole.deviation)[:, part]
         return gram if self.centred else gram + means.mT @ (self.counts[:, None] * means)
 
-    def gram_product(self, which: Sequence[int], vectors: Sequence[Tensor]) -> list[Tensor]:
+    def gram_product(
+        self, which: Sequence[int], vectors: Sequence[Tensor], coarse: bool = False
+    ) -> list[Tensor]:
         if self.checksum is not None and self.centred and len(which) == len(self.views):
             return self._product_with_checksum(which, vectors)
         if self.rereadable:
-            return super().gram_product(which, vectors)
+            return super().gram_product(which, vectors, coarse)
         product = self._stored_gram(which) @ torch.block_diag(*vectors)
         return list(product.split([self.widths[i] for i in which]))
 

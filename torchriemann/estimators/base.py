@@ -24,6 +24,7 @@ from ..data.crew import Crew, anywhere, on_first_rank, together
 from ..data.names import are_strings, check_same_columns
 from ..data.rows import RowSource
 from ..data.running import Batch, Running, survey
+from ..data.shrinkage import checked_shrinkage
 from ..data.streams import StreamSource
 from ..data.views import View, as_tensor, as_view, like_input
 from .eigen.answer import Answer
@@ -71,6 +72,7 @@ class Question(NamedTuple):
 class PencilEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """An estimator whose fit is a generalized eigenproblem of its rows' covariances."""
 
+    shrinkage: Any = None  # formats before 5 lack it
     solver: str
     preconditioner: str
     sketch_size: int | None
@@ -84,6 +86,7 @@ class PencilEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
     # What a subclass provides.
 
     _second_name: str  # of the argument that follows X
+    _view_count: int
 
     def _check_own_options(self) -> None:
         raise NotImplementedError
@@ -110,9 +113,9 @@ class PencilEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
 
     # The three ways to fit.
 
-    def _fit(self, X: Any, second: Any) -> Self:
+    def _fit(self, X: Any, second: Any, sample_weight: Any = None) -> Self:
         with self._fitting() as (intake, options):
-            rows = Rows(*intake.arrays(X, second))
+            rows = Rows(*intake.arrays(X, second, sample_weight))
             solve = on_first_rank(rows.source, self._solve)
             return self._commit(rows.source.views, solve(rows, options))
 
@@ -120,9 +123,9 @@ class PencilEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         """Fit to rows that come in batches, holding one at a time.
 
         Args:
-            batches: Pairs ``(X, Y)`` or ``(X, y)``, each as for ``fit``. They are iterated once for each
-                pass, and must give the same rows each time, in any order. A one-shot iterator gets the dense
-                solve from one pass.
+            batches: Pairs ``(X, Y)`` or ``(X, y)``, or triples that end in ``sample_weight``, each as for
+                ``fit``. They are iterated once for each pass, and must give the same rows each time, in any
+                order. A one-shot iterator gets the dense solve from one pass.
 
         Returns:
             The estimator.
@@ -138,23 +141,26 @@ class PencilEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         with self._fitting() as (intake, options):
             once = anywhere(intake.crew, isinstance(batches, Iterator))
             if once:
-                together(intake.crew, lambda: options.check_allow_one_pass("A one-shot iterator"))
+                together(intake.crew, lambda: self._check_allows_one_pass(options, "A one-shot iterator"))
             may_solve_densely = options.leave_the_choice or options.solver == "direct"
             gram_up_to = math.inf if once else NARROW if may_solve_densely else 0
             rows = Rows(*intake.stream(pairs, gram_up_to, once))
             solve = on_first_rank(rows.source, self._solve)
             return self._commit(rows.source.views, solve(rows, options))
 
-    def _partial_fit(self, X: Any, second: Any, classes: np.ndarray | None = None) -> Self:
+    def _partial_fit(
+        self, X: Any, second: Any, classes: np.ndarray | None = None, sample_weight: Any = None
+    ) -> Self:
         with self._fitting() as (intake, options):
             crew = intake.crew
-            together(crew, lambda: options.check_allow_one_pass("partial_fit"))
+            together(crew, lambda: self._check_allows_one_pass(options, "partial_fit"))
             so_far = self._earlier_rows(intake)
             is_first_call = not anywhere(crew, so_far is not None)
             own_promise = getattr(self, "_promised_classes", None) if classes is None else classes
             promised = shared_promise(crew, own_promise)
 
-            whole = intake.pooled(lambda: self._with_new_rows(intake, so_far, (X, second), promised))
+            new = X, second, sample_weight
+            whole = intake.pooled(lambda: self._with_new_rows(intake, so_far, new, promised))
             if whole is None:
                 return self._wait_for_rows(promised)
             awaited = whole.classes if promised is None else np.union1d(promised, whole.classes)
@@ -197,7 +203,16 @@ class PencilEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         options.check()
         self._device()
         self._check_own_options()
+        checked_shrinkage(self.shrinkage, self._view_count)
         return replace(options, generator=_random.as_generator(self.random_state))
+
+    def _check_allows_one_pass(self, options: Options, what: str) -> None:
+        if "auto" in checked_shrinkage(self.shrinkage, self._view_count):
+            raise ValueError(
+                f"{what} gives one pass, but shrinkage='auto' must read the rows again once it knows their "
+                "means and spreads. Pass a number, such as the shrinkage_ of a fit to some of the rows."
+            )
+        options.check_allow_one_pass(what)
 
     def _device(self) -> torch.device | None:
         try:
@@ -208,7 +223,7 @@ class PencilEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
             ) from error
 
     def _solve(self, rows: Rows, options: Options) -> Results:
-        if rows.source.height < 2:
+        if rows.source.counted < 2:
             raise Underdetermined("X has 1 sample, but at least 2 are needed.")
         pencil, k, flexible = self._question(rows)
         answer = solve_pencil(pencil, k, flexible, options)
@@ -250,11 +265,11 @@ class PencilEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         return earlier_rows(intake, kept, names, is_fitted_to)
 
     def _with_new_rows(
-        self, intake: Intake, so_far: Running | None, pair: tuple[Any, Any], promised: np.ndarray | None
+        self, intake: Intake, so_far: Running | None, new: tuple[Any, ...], promised: np.ndarray | None
     ) -> Running | None:
-        batches = list(intake.batches([pair]))
+        batches = list(intake.batches([new]))
         if batches and hasattr(self, "_running"):
-            validate_data(self, pair[0], skip_check_array=True, reset=False)
+            validate_data(self, new[0], skip_check_array=True, reset=False)
         if batches and promised is not None:
             check_promised(batches[0], promised)
         return survey(batches, intake.device, math.inf, so_far)

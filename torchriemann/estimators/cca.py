@@ -10,6 +10,7 @@ from .._checks import check_choice, check_int, check_real, warn
 from ..data.covariance import ROUNDINGS, Covariances
 from ..data.names import are_strings, warn_if_rows_disagree
 from ..data.running import Batch, Running
+from ..data.shrinkage import checked_shrinkage
 from ..data.views import View, as_view, like_input, result_dtype
 from .base import PencilEstimator, Question, Results, Rows
 from .eigen.answer import Answer
@@ -50,6 +51,9 @@ class CCA(PencilEstimator):
         n_components: ``k``, the number of pairs: at most the rank of either view.
         reg: The ridge added to each view's covariance: one number, or a pair with one for each view. A view
             with more features than rows needs one above 0.
+        shrinkage: A ridge that is free of units: the share, from 0 to 1, by which each view's covariance
+            moves towards its own diagonal. ``"auto"`` takes Ledoit and Wolf's estimate, and a pair gives one
+            for each view. It serves wide data as ``reg`` does, and the two may be combined.
         center: Whether to subtract the columns' means.
         solver: ``"auto"`` picks the faster of ``"direct"``, a dense solve of the Gram matrix, and
             ``"lobpcg"``, which makes one pass over the rows an iteration. ``"cg"`` and ``"trust-region"``
@@ -76,6 +80,7 @@ class CCA(PencilEstimator):
         y_weights_: ``(dy, k)``.
         x_mean_: ``(dx,)``, what :meth:`transform` subtracts from ``X``.
         y_mean_: ``(dy,)``, the same for ``Y``.
+        shrinkage_: The pair of shares that were used.
         solver_: The solver that gave the answer.
         n_iter_: Its iterations.
         n_passes_: How often the rows were read, set-up included.
@@ -111,13 +116,14 @@ class CCA(PencilEstimator):
     x_mean_: Any
     y_mean_: Any
 
-    _second_name = "Y"
+    _second_name, _view_count = "Y", 2
 
     def __init__(
         self,
         n_components: int = 1,
         *,
         reg: float | tuple[float, float] = 0.0,
+        shrinkage: Any = None,
         center: bool = True,
         solver: str = "auto",
         preconditioner: str = "auto",
@@ -129,17 +135,18 @@ class CCA(PencilEstimator):
         distributed: bool = False,
         verbose: bool = False,
     ) -> None:
-        self.n_components, self.reg, self.center = n_components, reg, center
+        self.n_components, self.reg, self.shrinkage, self.center = n_components, reg, shrinkage, center
         self.solver, self.preconditioner, self.sketch_size = solver, preconditioner, sketch_size
         self.tol, self.max_iter, self.random_state = tol, max_iter, random_state
         self.device, self.distributed, self.verbose = device, distributed, verbose
 
-    def fit(self, X: Any, Y: Any = None, *, y: Any = None) -> Self:
+    def fit(self, X: Any, Y: Any = None, sample_weight: Any = None, *, y: Any = None) -> Self:
         """Find the pairs of directions. If this fails, any earlier fit stays as it was.
 
         Args:
             X: ``(n, dx)``, the first view.
             Y: ``(n, dy)``, the second view; ``(n,)`` stands for one column.
+            sample_weight: ``(n,)``, how many times each row counts in the fit; by default once.
             y: scikit-learn's name for ``Y``. Pass only one of the two.
 
         Returns:
@@ -149,9 +156,9 @@ class CCA(PencilEstimator):
             ValueError: If the data is not finite, or does not determine ``n_components`` pairs.
             MemoryError: Before work that cannot fit in memory.
         """
-        return self._fit(X, _either(Y, y))
+        return self._fit(X, _either(Y, y), sample_weight)
 
-    def partial_fit(self, X: Any, Y: Any = None, *, y: Any = None) -> Self:
+    def partial_fit(self, X: Any, Y: Any = None, sample_weight: Any = None, *, y: Any = None) -> Self:
         """Add rows to running moments, and solve again as soon as the rows so far determine a fit.
 
         It keeps a square matrix of order ``dx + dy``, and none of the rows.
@@ -159,12 +166,13 @@ class CCA(PencilEstimator):
         Args:
             X: ``(n, dx)``, the first view.
             Y: ``(n, dy)``, the second view.
+            sample_weight: ``(n,)``, how many times each row counts in the fit; by default once.
             y: scikit-learn's name for ``Y``. Pass only one of the two.
 
         Returns:
             The estimator.
         """
-        return self._partial_fit(X, _either(Y, y))
+        return self._partial_fit(X, _either(Y, y), sample_weight=sample_weight)
 
     def _check_own_options(self) -> None:
         check_int("n_components", self.n_components)
@@ -190,13 +198,16 @@ class CCA(PencilEstimator):
         return is_mean_of(self.x_mean_, moments) if self.center else None
 
     def _question(self, rows: Rows) -> Question:
-        cov = Covariances(rows.source, self._regs(), rows.source.height - 1, bool(self.center))
+        source, shrinkage = rows.source, checked_shrinkage(self.shrinkage, 2)
+        cov = Covariances(source, self._regs(), source.mass - source.row_weight, bool(self.center), shrinkage)
         check_enough_rows(cov, _freedom(cov))
         return Question(CCAPencil(cov), int(self.n_components))
 
     def _results(self, rows: Rows, pencil: CCAPencil, answer: Answer) -> Results:
         dtype = result_dtype(rows.source.views)
-        results: Results = {"correlations_": answer.values.clamp_max(1).to(dtype)}
+        # Shrinkage lowers the variance along a view's main axes, so the regularised values can pass 1.
+        values = answer.values if any(pencil.cov.shrinkage) else answer.values.clamp_max(1)
+        results: Results = {"correlations_": values.to(dtype), "shrinkage_": tuple(pencil.cov.shrinkage)}
         for name, weights, moments in zip("xy", answer.vectors, pencil.cov.moments, strict=True):
             results[f"{name}_weights_"] = weights.to(dtype)
             results[f"{name}_mean_"] = moments.means[0] * bool(self.center)
@@ -221,19 +232,20 @@ class CCA(PencilEstimator):
         scores = [like_input(part, view) for part in scores]
         return scores[0] if len(scores) == 1 else tuple(scores)
 
-    def fit_transform(self, X: Any, Y: Any = None, *, y: Any = None) -> Scores:
+    def fit_transform(self, X: Any, Y: Any = None, sample_weight: Any = None, *, y: Any = None) -> Scores:
         """Fit, and project the same rows.
 
         Args:
             X: ``(n, dx)``, the first view.
             Y: ``(n, dy)``, the second view.
+            sample_weight: ``(n,)``, how many times each row counts in the fit; by default once.
             y: scikit-learn's name for ``Y``. Pass only one of the two.
 
         Returns:
             The pair of both views' ``(n, k)`` scores. The next step of a pipeline reads the first.
         """
         Y = _either(Y, y)
-        return Scores(*self.fit(X, Y).transform(X, Y))
+        return Scores(*self.fit(X, Y, sample_weight).transform(X, Y))
 
     def score(self, X: Any, Y: Any = None, *, y: Any = None) -> float:
         """Measure how well the fitted pairs correlate on these rows.
@@ -305,18 +317,18 @@ def _centred(scores: Tensor) -> Tensor:
 
 def _freedom(cov: Covariances) -> int:
     """The dimension of the space that the columns lie in."""
-    return cov.source.height - cov.center
+    return cov.source.counted - cov.center
 
 
 def _why_meaningless(cov: Covariances, top: float) -> str | None:
     """Views that together have more dimensions than their rows' space must meet in it, whatever they hold."""
     freedom = _freedom(cov)
     dims = [min(cov.ranks[i], int((cov.moments[i].scatter > 0).sum())) for i in cov.views]
-    fills_space = any(reg == 0 and dim >= freedom for reg, dim in zip(cov.regs, dims, strict=True))
-    if not fills_space and (sum(dims) <= freedom or top < PERFECT):
+    fills_space = any(not cov.has_ridge(i) and dims[i] >= freedom for i in cov.views)
+    if not fills_space and (sum(dims) <= freedom or top < PERFECT or any(cov.shrinkage)):
         return None
     return (
-        f"X and Y vary in {dims[0]} + {dims[1]} directions, but {cov.source.height} rows leave only "
+        f"X and Y vary in {dims[0]} + {dims[1]} directions, but {cov.source.counted} rows leave only "
         f"{freedom} degrees of freedom, so the leading scores correlate perfectly whatever the data. Raise "
         "reg for both views, or use more rows or fewer features."
     )

@@ -13,6 +13,7 @@ from ..data.rows import RowSource
 from ..data.running import Batch, Running, survey
 from ..data.shards import pooled
 from ..data.streams import StreamSource
+from ..data.weights import as_weights
 
 
 @dataclass(frozen=True)
@@ -28,14 +29,21 @@ class Intake:
     device: torch.device | None
     crew: Crew | None
 
-    def arrays(self, X: Any, second: Any) -> tuple[RowSource, np.ndarray]:
+    def arrays(self, X: Any, second: Any, sample_weight: Any = None) -> tuple[RowSource, np.ndarray]:
         """Rows that are all at hand, or with ranks, this rank's."""
         if self.crew is None:
-            batch = self._checked(X, second)
-            return RowSource(batch.views, batch.labels, self.device), batch.classes
-        kept = together(self.crew, lambda: list(self.batches([(X, second)])))
+            batch = self.batch(X, second, sample_weight)
+            return batch.source(self.device), batch.classes
+        kept = together(self.crew, lambda: list(self.batches([(X, second, sample_weight)])))
         whole = _with_rows(self.pooled(lambda: survey(kept, self.device, gram_up_to=0)))
         return StreamSource(whole, lambda: kept, self.crew), whole.classes
+
+    def batch(self, X: Any, second: Any, sample_weight: Any = None) -> Batch:
+        """All the rows of a fit, checked."""
+        batch = _weighted(self._checked(X, second, sample_weight), sample_weight)
+        if batch is None:
+            raise ValueError("sample_weight is zero for every row. Give some rows a positive weight.")
+        return batch
 
     def stream(
         self, pairs: Callable[[], Iterator[Any]], gram_up_to: float, once: bool
@@ -57,22 +65,37 @@ class Intake:
         return own if self.crew is None else pooled(self.crew, own, self.device)
 
     def batches(self, pairs: Iterable[Any], is_first_pass: bool = True) -> Iterator[Batch]:
-        """The pairs that are not empty. Only the first pass looks at their labels."""
+        """The batches in which some row counts. Only the first pass looks at their labels."""
         for pair in pairs:
-            if not isinstance(pair, tuple | list) or len(pair) != 2:
-                raise ValueError(f"Each batch must be a pair such as (X, y), got {type(pair).__name__}.")
-            if not all(map(_is_empty, pair)):
-                yield self._checked(*pair) if is_first_pass else self.wrap(*pair)
+            if not isinstance(pair, tuple | list) or len(pair) not in (2, 3):
+                raise ValueError(
+                    "Each batch must be a pair such as (X, y), or a triple (X, y, sample_weight), "
+                    f"got {type(pair).__name__}."
+                )
+            X, second, sample_weight = (*pair, None)[:3]
+            if _is_empty(X) and _is_empty(second):
+                continue
+            batch = self._checked(X, second, sample_weight) if is_first_pass else self.wrap(X, second)
+            if (weighted := _weighted(batch, sample_weight)) is not None:
+                yield weighted
 
-    def _checked(self, X: Any, second: Any) -> Batch:
+    def _checked(self, X: Any, second: Any, sample_weight: Any) -> Batch:
         batch = self.wrap(X, second)
         names = batch.views[0].names or ()
         if any(isinstance(name, str) for name in names) and not are_strings(names):
             raise TypeError(
                 "X has feature names of which only some are strings. Use X.columns = X.columns.astype(str)."
             )
-        warn_if_rows_disagree(**{"X": X, self.second_name: second})
+        warn_if_rows_disagree(**{"X": X, self.second_name: second}, sample_weight=sample_weight)
         return batch
+
+
+def _weighted(batch: Batch, sample_weight: Any) -> Batch | None:
+    """None if no row counts."""
+    weights = as_weights(sample_weight, batch.views[0].height)
+    if weights is None:
+        return batch
+    return batch.weighted(weights) if weights.any() else None
 
 
 def _is_empty(part: Any) -> bool:
@@ -81,5 +104,7 @@ def _is_empty(part: Any) -> bool:
 
 def _with_rows(whole: Running | None) -> Running:
     if whole is None:
-        raise ValueError("The data holds no rows. Pass at least one batch that is not empty.")
+        raise ValueError(
+            "The data holds no rows, or only rows of weight zero. Pass a batch with rows that count."
+        )
     return whole

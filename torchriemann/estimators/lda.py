@@ -13,6 +13,7 @@ from ..data.covariance import Covariances
 from ..data.labels import as_numpy
 from ..data.names import warn_if_rows_disagree
 from ..data.running import Batch, Running
+from ..data.shrinkage import checked_shrinkage
 from ..data.views import View, as_tensor, as_view, like_input
 from .base import PencilEstimator, Question, Results, Rows
 from .classes import checked_priors, encode_labels, ordered_priors
@@ -39,6 +40,9 @@ class LDA(ClassifierMixin, PencilEstimator):
         n_components: ``k``, the number of directions; by default all, which is at most one fewer than the
             classes.
         reg: The ridge added to the within-class covariance. More features than rows need one above 0.
+        shrinkage: A ridge that is free of units: the share, from 0 to 1, by which the within-class
+            covariance moves towards its own diagonal. ``"auto"`` takes Ledoit and Wolf's estimate. It serves
+            wide data as ``reg`` does, and the two may be combined.
         priors: The classes' probabilities for prediction, by label in a dict or a Series, or else in the
             order of ``classes_``; by default their frequencies. They do not change the directions.
         solver: ``"auto"`` picks the faster of ``"direct"``, a dense solve of the Gram matrix, and
@@ -67,6 +71,7 @@ class LDA(ClassifierMixin, PencilEstimator):
         means_: ``(c, d)``, their means.
         mean_: ``(d,)``, the overall mean, which :meth:`transform` subtracts.
         centroids_: ``(c, k)``, the class means after :meth:`transform`.
+        shrinkage_: The share that was used.
         solver_: The solver that gave the answer.
         n_iter_: Its iterations.
         n_passes_: How often the rows were read, set-up included.
@@ -97,13 +102,14 @@ class LDA(ClassifierMixin, PencilEstimator):
     mean_: Any
     centroids_: Any
 
-    _second_name = "y"
+    _second_name, _view_count = "y", 1
 
     def __init__(
         self,
         n_components: int | None = None,
         *,
         reg: float = 0.0,
+        shrinkage: float | str | None = None,
         priors: Any = None,
         solver: str = "auto",
         preconditioner: str = "auto",
@@ -115,17 +121,18 @@ class LDA(ClassifierMixin, PencilEstimator):
         distributed: bool = False,
         verbose: bool = False,
     ) -> None:
-        self.n_components, self.reg, self.priors = n_components, reg, priors
+        self.n_components, self.reg, self.shrinkage, self.priors = n_components, reg, shrinkage, priors
         self.solver, self.preconditioner, self.sketch_size = solver, preconditioner, sketch_size
         self.tol, self.max_iter, self.random_state = tol, max_iter, random_state
         self.device, self.distributed, self.verbose = device, distributed, verbose
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Find the directions. If this fails, any earlier fit stays as it was.
 
         Args:
             X: ``(n, d)``, the samples.
             y: ``(n,)``, their labels, of at least two classes. They may be strings.
+            sample_weight: ``(n,)``, how many times each row counts; by default once.
 
         Returns:
             The estimator.
@@ -134,9 +141,9 @@ class LDA(ClassifierMixin, PencilEstimator):
             ValueError: If the data is not finite, or does not determine ``n_components`` directions.
             MemoryError: Before work that cannot fit in memory.
         """
-        return self._fit(X, y)
+        return self._fit(X, y, sample_weight)
 
-    def partial_fit(self, X: Any, y: Any, classes: Any = None) -> Self:
+    def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
         """Add rows to running moments, and solve again as soon as the rows so far determine a fit.
 
         It keeps the class means and a ``d x d`` matrix, and none of the rows.
@@ -146,11 +153,14 @@ class LDA(ClassifierMixin, PencilEstimator):
             y: ``(n,)``, their labels.
             classes: All labels that will come. Once a call has given them, the fit waits until it has seen
                 each, and refuses others. Without them, new classes may appear at any time.
+            sample_weight: ``(n,)``, how many times each row counts; by default once.
 
         Returns:
             The estimator.
         """
-        return self._partial_fit(X, y, None if classes is None else np.unique(as_numpy(classes)))
+        return self._partial_fit(
+            X, y, None if classes is None else np.unique(as_numpy(classes)), sample_weight
+        )
 
     def _check_own_options(self) -> None:
         check_real("reg", self.reg)
@@ -201,8 +211,8 @@ class LDA(ClassifierMixin, PencilEstimator):
         source, count = rows.source, len(rows.classes)
         self._check_class_count(count, Underdetermined)
         self._priors(rows)  # a fault in them should not cost a solve first
-        cov = Covariances(source, [float(self.reg)], source.height, center=True)
-        check_enough_rows(cov, source.height - count)
+        cov = Covariances(source, [float(self.reg)], source.mass, True, checked_shrinkage(self.shrinkage, 1))
+        check_enough_rows(cov, source.counted - count)
         return Question(LDAPencil(cov), int(self.n_components or count - 1), self.n_components is None)
 
     def _results(self, rows: Rows, pencil: LDAPencil, answer: Answer) -> Results:
@@ -218,6 +228,7 @@ class LDA(ClassifierMixin, PencilEstimator):
             "mean_": pencil.mean,
             "centroids_": centroids.to(dtype),
             "_centroid_rounding": centroids - centroids.to(dtype),
+            "shrinkage_": pencil.cov.shrinkage[0],
             "classes_": rows.classes,
         }
 

@@ -107,7 +107,7 @@ def build_preconditioner(
         return _block(cov, i, size)
     if kind in ("dominant", "nystrom"):
         return _low_rank(cov, i, min(size or DEFAULT_RANK, width), generator, exact=kind == "dominant")
-    size = size or default_sketch_size(height, width, cov.regs[i])
+    size = size or default_sketch_size(height, width, cov.has_ridge(i))
     if kind == "sketch" and size < cov.active(i):
         return _woodbury(cov, i, size, generator)
     sketched = kind == "sketch" and size < height
@@ -115,12 +115,12 @@ def build_preconditioner(
     return WhitenedOperator(model.whitenings[0].basis)
 
 
-def default_sketch_size(height: int, width: int, reg: float) -> int:
+def default_sketch_size(height: int, width: int, has_ridge: bool) -> int:
     """Eight rows a column, which leaves a condition number near 4, and never under three.
 
     With a ridge, data too wide to factor gets at most 1,000 rows, which Woodbury's identity solves with.
     """
-    if reg > 0 and width > min(height, 4000):
+    if has_ridge and width > min(height, 4000):
         return min(4 * height, 1000)
     return max(min(max(8 * width, 256), height // 2), 3 * width)
 
@@ -143,7 +143,7 @@ def _block(cov: Covariances, i: int, size: int | None) -> Operator:
     chosen = torch.where(cov.scale[i] > 0, weight, -1).topk(size).indices.sort().values
     scale = cov.scale[i][chosen]
     gram = cov.source.gram_of_columns(i, chosen, scale * cov.divisor**-0.5)
-    gram.diagonal().add_(cov.regs[i] * scale.square())
+    cov.regularise_(i, gram, chosen)
 
     def product(V: Tensor) -> Tensor:
         return cov.product(i, V.new_zeros(view.width, V.shape[1]).index_copy_(0, chosen, V))[chosen]
@@ -155,27 +155,28 @@ def _block(cov: Covariances, i: int, size: int | None) -> Operator:
 
 
 def _woodbury(cov: Covariances, i: int, size: int, generator: Generator | None) -> Operator:
-    if cov.regs[i] == 0:
+    if not cov.has_ridge(i):
         raise ValueError(
             f"A sketch of {size} rows is singular for the {cov.active(i)} features of "
             f"{cov.source.views[i].name} at reg=0. Raise sketch_size to several times that, or set reg > 0."
         )
-    rows = sketch_rows(cov, [i], size, generator).read(0, 0, size).values
+    level, units = cov.ridge_as_scaled_identity(i)
+    rows = sketch_rows(cov, [i], size, generator).read(0, 0, size).values.div_(units)
     rounding = SKETCH_ROUNDINGS * torch.finfo(rows.dtype).eps
     transform, values, _ = orthonormalizer(rows @ rows.mT, least_share=rounding)
-    values = values / cov.divisor
+    values = values * ((1 - cov.shrinkage[i]) / cov.divisor)
     noise = rounding * float(values[-1:].sum())
-    return LowRankOperator(rows.mT @ transform, values, max(cov.regs[i], noise))
+    return LowRankOperator(rows.mT @ transform, values, max(level, noise), units)
 
 
 def _low_rank(cov: Covariances, i: int, rank: int, generator: Generator | None, *, exact: bool) -> Operator:
     """``U (L - l I) U' + (l + reg) I``, where ``l`` is the least of the ``rank`` eigenvalues ``L``."""
     # Without a ridge the answer does not depend on the columns' units, so neither may the solver.
-    width, reg = cov.widths[i], cov.regs[i]
-    units = _diagonal(cov, i).sqrt()[:, None] if reg == 0 else cov.like.new_ones(width, 1)
+    width = cov.widths[i]
+    level, units = cov.ridge_as_scaled_identity(i) if cov.has_ridge(i) else (0.0, _diagonal(cov, i).sqrt())
     columns = min(width, rank + max(10, rank // 2)) if exact else rank
     cov.source.require_memory(6 * width * columns, f"A preconditioner of rank {rank}", "Lower sketch_size.")
-    mask = (cov.scale[i] > 0)[:, None] / units
+    mask = ((cov.scale[i] > 0) / units)[:, None]
 
     def product(V: Tensor) -> Tensor:
         return mask * cov.source.gram_product([i], [mask * V])[0] / cov.divisor
@@ -188,8 +189,9 @@ def _low_rank(cov: Covariances, i: int, rank: int, generator: Generator | None, 
         vectors = rows.mT
     significant = values > _least_significant(values)
     values, vectors = values[significant], vectors[:, significant]
+    values = values * (1 - cov.shrinkage[i])
     tail = float(values[-1]) if len(values) else 1.0
-    return LowRankOperator(vectors, values - tail, tail + reg, units[:, 0])
+    return LowRankOperator(vectors, values - tail, tail + level, units)
 
 
 def _least_significant(descending: Tensor) -> Tensor:

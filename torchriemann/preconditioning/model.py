@@ -47,7 +47,7 @@ def exact_model(cov: Covariances, which: Sequence[int], *, single: bool = False)
     single = single and magnified < MAX_SINGLE_CANCELLATION
     precision = torch.float32 if single else cov.like.dtype
     eps = torch.finfo(precision).eps * magnified
-    gram = cov.source.gram_matrix(which, _unit_scale(cov, which), precision)
+    gram = cov.take_gram(which, precision)
     whitenings, cross = _factor(cov, which, gram, eps)
     del gram
     if single and any(w.null.shape[1] > MAX_SINGLE_SUSPECTS * w.basis.shape[1] for w in whitenings):
@@ -85,23 +85,18 @@ def sketched_model(cov: Covariances, which: Sequence[int], size: int, generator:
     stacked = ranks is not None and size >= 2 * width * ranks.size
     sketch = sketch_rows(cov, which, -(-size // ranks.size) if stacked else size, generator, stacked)
     eps = torch.finfo(cov.like.dtype).eps
-    gram = sketch.gram_matrix(range(len(which)), _unit_scale(cov, which), cov.like.dtype)
+    gram = sketch.gram_matrix(range(len(which)), cov.unit_scale(which), cov.like.dtype)
     whitenings, cross = _factor(cov, which, gram, eps)
     del gram
 
     def sketched_product(place: int, vectors: Tensor) -> Tensor:
-        return sketch.gram_product([place], [vectors])[0] / cov.divisor + cov.regs[which[place]] * vectors
+        return cov.regularised(which[place], sketch.gram_product([place], [vectors])[0], vectors)
 
     for place, i in enumerate(which):
         white = resolve(whitenings[place], partial(sketched_product, place), cov.floor[i], exact=True)
         # What the sketch lost, the data still has.
         whitenings[place] = resolve(white, partial(cov.product, i), cov.floor[i], exact=False)
     return _model(cov, which, whitenings, cross, size)
-
-
-def _unit_scale(cov: Covariances, which: Sequence[int]) -> Tensor:
-    """The factors for the columns of the views ``which`` that give their covariance a unit diagonal."""
-    return torch.cat([cov.scale[i] for i in which]) * cov.divisor**-0.5
 
 
 def _factor(
@@ -112,8 +107,9 @@ def _factor(
     That matrix has the relative error ``eps``, and is overwritten.
     """
     scales = [cov.scale[i] for i in which]
-    gram.diagonal().add_(torch.cat([cov.regs[i] * cov.scale[i].square() for i in which]))
     split = len(scales[0])
+    for i, own in zip(which, (gram[:split, :split], gram[split:, split:]), strict=False):
+        cov.regularise_(i, own)
     whitenings = [whiten(gram[:split, :split], scales[0], eps)]
     if len(which) == 1:
         return whitenings, None

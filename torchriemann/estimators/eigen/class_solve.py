@@ -25,7 +25,7 @@ OBSERVE_EVERY = 4
 def pays_off(pencil: Pencil, k: int) -> bool:
     """Whether the data is shallow, and nearly all of its discriminants are wanted anyway."""
     cov = pencil.cov
-    if not isinstance(pencil, LDAPencil) or cov.regs[0] == 0:
+    if not isinstance(pencil, LDAPencil) or not cov.has_ridge(0):
         return False
     is_shallow = cov.source.views[0].stored < DEEP * cov.widths[0]
     return is_shallow and k < len(pencil.factor) <= 3 * k + 1  # LOBPCG would hold three vectors a component

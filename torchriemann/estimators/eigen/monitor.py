@@ -123,8 +123,11 @@ class Monitor:
     ) -> Tensor:
         """The most that the squared residuals can be in the norm of ``B^-1``, beyond their rounding."""
         cov = self.cov
-        if all(cov.regs):  # the ridge alone often settles it
-            square = _mean_square([r / reg**0.5 for r, reg in zip(residuals, cov.regs, strict=True)])
+        if all(map(cov.has_ridge, cov.views)):  # the ridge alone often settles it
+            roots = [
+                torch.where(s > 0, ridge.rsqrt(), 0) for s, ridge in zip(cov.scale, cov.ridges, strict=True)
+            ]
+            square = _mean_square([r * root[:, None] for r, root in zip(residuals, roots, strict=True)])
             if suffices(square).all():
                 return square
         squares, own_terms = [], self.pencil.entry_terms(values)

@@ -153,7 +153,7 @@ class LDAPencil(Pencil):
 
     def __init__(self, cov: Covariances) -> None:
         super().__init__(cov)
-        moments, shares = cov.moments[0], cov.source.counts / cov.source.height
+        moments, shares = cov.moments[0], cov.source.counts / cov.source.mass
         relative = (moments.anchor - moments.anchor[0]) + moments.deviation
         self.centroids = relative - shares @ relative
         self.mean = moments.anchor[0] + shares @ relative
@@ -216,7 +216,7 @@ class LDAPencil(Pencil):
         variance = 1 / (self.cov.diagonal[0] @ vectors[0].square())  # beside that of independent columns
         eps = torch.finfo(values.dtype).eps
         has_run_away = (variance < eps**VANISHED_POWER) & (values > eps**-RUNAWAY_POWER)
-        if self.cov.regs[0] == 0 and has_run_away.any():
+        if not self.cov.has_ridge(0) and has_run_away.any():
             raise self._unbounded()
 
     def _unbounded(self) -> ValueError:
@@ -229,10 +229,10 @@ class LDAPencil(Pencil):
 def check_enough_rows(cov: Covariances, freedom: int) -> None:
     """Refuse a view without a ridge that has more varying columns than the rows' degrees of ``freedom``."""
     for i, view in enumerate(cov.source.views):
-        if cov.regs[i] == 0 and cov.active(i) > freedom:
+        if not cov.has_ridge(i) and cov.active(i) > freedom:
             raise Underdetermined(
-                f"{view.name} has {cov.active(i)} varying features, but its {view.height} rows leave only "
-                f"{freedom} degrees of freedom: at reg=0 the fit is ill-posed. Set reg > 0."
+                f"{view.name} has {cov.active(i)} varying features, but its {cov.source.counted} rows leave "
+                f"only {freedom} degrees of freedom: at reg=0 the fit is ill-posed. Set reg > 0."
             )
 
 

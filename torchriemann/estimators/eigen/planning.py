@@ -102,7 +102,11 @@ def make_plan(
     cov: Covariances, k: int, solver: str, preconditioner: str, size: int | None, tol: float
 ) -> Plan:
     """Fill in what the options leave to ``"auto"``, or as None, by what should be fastest."""
-    if solver == "direct" or cov.source.has_gram:
+    if (
+        solver == "direct"
+        or cov.source.has_gram
+        or (solver == "auto" and cov.kept_gram is not None and preconditioner == "auto" and size is None)
+    ):
         return Plan("direct", "exact")
     costs = _Costs(cov, k, tol)
     sketch_cost, sketch_size = costs.best_sketch()
@@ -125,7 +129,7 @@ def make_plan(
         preconditioner = "sketch" if size is not None or dense else "block"
     if preconditioner == "sketch" and size is None:
         size = sketch_size or max(
-            default_sketch_size(costs.height, w, r) for w, r in zip(cov.widths, cov.regs, strict=True)
+            default_sketch_size(costs.height, cov.widths[i], cov.has_ridge(i)) for i in cov.views
         )
     return Plan(solver, preconditioner, size, model_cost=costs.model_in_iterations())
 

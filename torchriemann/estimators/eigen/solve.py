@@ -8,8 +8,6 @@ from torch import Generator
 
 from ..._interrupts import interruptible
 from ..._progress import progress_bar
-from ...data.covariance import Covariances
-from ...data.rows import RowSource
 from ...linalg.low_rank import WhitenedOperator
 from ...linalg.operators import Operator
 from ...preconditioning.kinds import build_preconditioner
@@ -23,7 +21,7 @@ from .options import Options
 from .pencils import LDAPencil, ModelSolution, Pencil, PerView, RankError
 from .planning import Plan, longest_call, make_plan
 from .riemannian import riemannian
-from .row_space import is_wide, reduce_view
+from .row_space import is_wide, reduced_covariances
 
 # Beside its search space, a solver holds about this many vectors for each component and view.
 WORKING_VECTORS = {"lobpcg": 12, "cg": 60, "trust-region": 60}
@@ -214,10 +212,7 @@ class Search:
     def _direct_in_row_space(self) -> Solution:
         cov = self.cov
         self._require_memory("lobpcg")
-        views, lifts = zip(*(reduce_view(cov, i) for i in cov.views), strict=True)
-        small = Covariances(
-            RowSource(views, cov.source.labels, cov.source.device), cov.regs, cov.divisor, cov.center
-        )
+        small, lifts = reduced_covariances(cov)
         pencil, k = type(self.pencil)(small), min(self.k, *small.widths)
         quiet = Monitor(pencil, self.monitor.tol, lambda **figures: None)
         solution = Search(pencil, k, self.flexible, quiet, self.max_iter, self.generator).direct()
