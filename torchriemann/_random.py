@@ -33,6 +33,10 @@ def integers(high: int, shape: Sequence[int], generator: Generator | None) -> Te
     return torch.randint(high, tuple(shape), device=device_of(generator), generator=generator)
 
 
+def permutation(count: int, generator: Generator | None) -> Tensor:
+    return torch.randperm(count, device=device_of(generator), generator=generator)
+
+
 def signs(shape: Sequence[int], generator: Generator | None) -> Tensor:
     return integers(2, shape, generator).to(torch.int8) * 2 - 1
 

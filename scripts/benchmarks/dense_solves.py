@@ -1,4 +1,8 @@
-"""The NumPy baselines: the Gram matrix of centred data by SYRK, then ``eigh`` for the top pairs only."""
+"""The rival in every dense race: what a careful NumPy user writes.
+
+The data is multiplied as it is stored, without a copy, and centred afterwards. Cholesky factors reduce the
+problem, and ``eigh`` is asked for the top pairs only. Both functions return values and directions.
+"""
 
 import numpy as np
 import scipy.linalg
@@ -6,25 +10,34 @@ import scipy.sparse
 
 
 def numpy_cca(X, Y, k):
-    dx = X.shape[1]
-    Z = np.empty((len(X), dx + Y.shape[1]))
-    np.subtract(X, X.mean(0), out=Z[:, :dx])
-    np.subtract(Y, Y.mean(0), out=Z[:, dx:])
-    gram = Z.T @ Z
-    cross = gram[:dx, dx:]
-    explained = cross @ scipy.linalg.cho_solve(scipy.linalg.cho_factor(gram[dx:, dx:]), cross.T)
-    return np.sqrt(scipy.linalg.eigh(explained, gram[:dx, :dx], subset_by_index=[dx - k, dx - 1])[0][::-1])
+    n, ones = len(X), np.ones(len(X), X.dtype)
+    x_mean, y_mean = ones @ X / n, ones @ Y / n  # faster than mean(0), and in float32 more accurate
+    left = scipy.linalg.cholesky(X.T @ X - n * np.outer(x_mean, x_mean), lower=True, check_finite=False)
+    right = scipy.linalg.cholesky(Y.T @ Y - n * np.outer(y_mean, y_mean), lower=True, check_finite=False)
+    cross = solved(left, solved(right, (X.T @ Y - n * np.outer(x_mean, y_mean)).T).T)
+    order = len(cross)
+    squares, u = scipy.linalg.eigh(cross @ cross.T, subset_by_index=[order - k, order - 1], check_finite=False)
+    values, u = np.sqrt(squares[::-1]), u[:, ::-1]
+    return values, solved(left, u, "T"), solved(right, cross.T @ u / values, "T")
+
+
+def numpy_lda(X, y, k):
+    """The between-class scatter has the rank of the classes, so the eigenproblem is that small."""
+    counts, means = class_means(X, y)
+    roots = np.sqrt(counts, dtype=X.dtype)[:, None]
+    within = X.T @ X - (roots * means).T @ (roots * means)
+    factor = scipy.linalg.cholesky(within, lower=True, overwrite_a=True, check_finite=False)
+    between = solved(factor, (roots * (means - (counts / len(y)).astype(X.dtype) @ means)).T)
+    values, mixtures = scipy.linalg.eigh(between.T @ between, subset_by_index=[len(means) - k, len(means) - 1])
+    return values[::-1], solved(factor, between @ mixtures[:, ::-1] / np.sqrt(values[::-1]), "T")
+
+
+def solved(lower, B, trans="N"):
+    return scipy.linalg.solve_triangular(lower, B, trans, lower=True, check_finite=False)
 
 
 def class_means(X, y):
     counts = np.bincount(y)
-    means = scipy.sparse.csr_array((1 / counts[y], (y, np.arange(len(y))))) @ X
-    return counts, means.toarray() if scipy.sparse.issparse(means) else means
-
-
-def numpy_lda(X, y, k):
-    (counts, means), d = class_means(X, y), X.shape[1]
-    mean = counts @ means / len(y)
-    Z, factor = X - mean, np.sqrt(counts)[:, None] * (means - mean)
-    between = factor.T @ factor
-    return scipy.linalg.eigh(between, Z.T @ Z - between, subset_by_index=[d - k, d - 1])[0][::-1]
+    members = scipy.sparse.csr_array((np.ones(len(y), X.dtype), (y, np.arange(len(y)))))
+    sums = (members @ X).toarray() if scipy.sparse.issparse(X) else members.toarray() @ X
+    return counts, sums / counts[:, None].astype(X.dtype)

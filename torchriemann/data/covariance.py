@@ -1,7 +1,8 @@
 """The regularised covariance of each view of a row source, never formed unless asked for."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import cached_property
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -31,6 +32,14 @@ class Typical(NamedTuple):
     resolved_spread: Tensor  # its whole spread, up to what the working precision can see past
 
 
+class Products(Protocol):
+    """A way to multiply by the covariances: exactly, as :class:`Covariances` does, or faster."""
+
+    def product(self, i: int, vectors: Tensor) -> Tensor: ...
+
+    def joint_product(self, U: Tensor, V: Tensor) -> tuple[list[Tensor], list[Tensor]]: ...
+
+
 class Covariances:
     """``B_i = (1 - s_i) C_i + s_i diag(C_i) + reg_i I`` for each view's ``C_i = Z_i' Z_i / divisor``.
 
@@ -56,30 +65,52 @@ class Covariances:
         self.views = range(len(source.views))
         self.widths = [view.width for view in source.views]
         self.doubts: list[str] = []
+        self.are_ranks_exact = False
         self._typical: dict[int, Typical] = {}
         self.kept_gram: Tensor | None = None  # in unit scale, if the shrinkage has needed it
-        working = torch.finfo(self.like.dtype).eps
         # Products with the rows resolve this share of the columns' spread; a Gram matrix alone, far less.
-        self.finest = working**FINEST_POWER
-        of_gram_matrix = (ROUNDINGS * working * sum(self.widths)) ** 0.5
-        resolution = self.finest if source.rereadable else of_gram_matrix
-        self.diagonal, self.floor, self.scale = [], [], []
-        self.product_rounding = working
-        for i, (moments, reg) in enumerate(zip(self.moments, regs, strict=True)):
-            variance = moments.scatter / divisor
-            self.diagonal.append(variance + reg)
-            self.floor.append(self._floor(i, self._mean_size(i), variance.sqrt(), resolution))
-            self.scale.append(torch.where(variance + reg > self.floor[-1], (variance + reg).rsqrt(), 0))
-            self.product_rounding = max(self.product_rounding, working * self.cancellation(i))
-        self.ranks = [self.active(i) for i in self.views]  # upper bounds, which a dense model lowers
+        self.finest = torch.finfo(self.like.dtype).eps ** FINEST_POWER
         self.shrinkage = [
             self._estimated_shrinkage(i) if shrinkage[i] == "auto" else float(shrinkage[i])
             for i in self.views
         ]
-        self.ridges = [
-            moments.scatter * (share / divisor) + reg
-            for moments, share, reg in zip(self.moments, self.shrinkage, regs, strict=True)
+
+    # A small fit needs none of these, and they would take much of its time.
+
+    @cached_property
+    def diagonal(self) -> list[Tensor]:
+        return [
+            moments.scatter / self.divisor + reg for moments, reg in zip(self.moments, self.regs, strict=True)
         ]
+
+    @cached_property
+    def ridges(self) -> list[Tensor]:
+        return [
+            self.moments[i].scatter * (self.shrinkage[i] / self.divisor) + self.regs[i] for i in self.views
+        ]
+
+    @cached_property
+    def floor(self) -> list[Tensor]:
+        of_gram_matrix = (ROUNDINGS * torch.finfo(self.like.dtype).eps * sum(self.widths)) ** 0.5
+        resolution = self.finest if self.source.rereadable else of_gram_matrix
+        spreads = [(moments.scatter / self.divisor).sqrt() for moments in self.moments]
+        return [self._floor(i, self._mean_size(i), spreads[i], resolution) for i in self.views]
+
+    @cached_property
+    def scale(self) -> list[Tensor]:
+        return [
+            torch.where(own > floor, own.rsqrt(), 0)
+            for own, floor in zip(self.diagonal, self.floor, strict=True)
+        ]
+
+    @cached_property
+    def product_rounding(self) -> float:
+        return torch.finfo(self.like.dtype).eps * max(map(self.cancellation, self.views))
+
+    @cached_property
+    def ranks(self) -> list[int]:
+        """Upper bounds, until a dense model sets them and ``are_ranks_exact``."""
+        return [self.active(i) for i in self.views]
 
     def _estimated_shrinkage(self, i: int) -> float:
         source, scatter = self.source, self.moments[i].scatter
@@ -99,13 +130,6 @@ class Covariances:
     def unit_scale(self, which: Sequence[int]) -> Tensor:
         """The factors for the columns of the views ``which`` that give their covariance a unit diagonal."""
         return torch.cat([self.scale[i] for i in which]) * self.divisor**-0.5
-
-    def take_gram(self, which: Sequence[int], precision: torch.dtype) -> Tensor:
-        """The joint Gram matrix of the views ``which`` in unit scale, for the caller to overwrite."""
-        if self.kept_gram is None or len(which) < len(self.views):
-            return self.source.gram_matrix(which, self.unit_scale(which), precision)
-        gram, self.kept_gram = self.kept_gram, None
-        return gram
 
     def regularise_(self, i: int, gram: Tensor, columns: Tensor | slice = slice(None)) -> None:
         """Turn the Gram matrix of ``columns`` of view ``i`` into their part of ``B_i``, in unit scale."""
@@ -187,3 +211,15 @@ class Covariances:
             yx / self.divisor,
             xy / self.divisor,
         ]
+
+
+class CoarseProducts(NamedTuple):
+    """Passes that multiply in float32."""
+
+    cov: Covariances
+
+    def product(self, i: int, vectors: Tensor) -> Tensor:
+        return self.cov.product(i, vectors, coarse=True)
+
+    def joint_product(self, U: Tensor, V: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        return self.cov.joint_product(U, V, coarse=True)

@@ -41,11 +41,13 @@ class Moments:
         return lightest * self.means.square() > 4 * self.scatter
 
 
-def extreme_columns(sums: Tensor, squares: Tensor) -> Tensor:
-    """For each column, whether its sum of ``squares`` is NaN, or has left the range of its dtype."""
-    info = torch.finfo(squares.dtype)
+def first_extreme_column(sums: Tensor, squares: Tensor) -> int | None:
+    """The first column, if any, whose sum of ``squares`` is NaN, or has left the range of its dtype."""
+    info, (least, most) = torch.finfo(squares.dtype), torch.aminmax(squares)
+    if float(least) >= info.tiny / info.eps and float(most) < info.max:
+        return None
     has_underflowed = (squares < info.tiny / info.eps) & sums.any(0)
-    return ~(squares < info.max) | has_underflowed
+    return next(iter((~(squares < info.max) | has_underflowed).nonzero()[:, 0].tolist()), None)
 
 
 def anchor_rows(labels: Tensor | None, weights: Tensor | None, groups: int) -> list[int]:

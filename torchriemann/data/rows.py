@@ -1,9 +1,10 @@
 """The row source: all that solvers know of the data. Every method is one sum over blocks of rows."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 import torch
@@ -17,7 +18,7 @@ from .._torch_internals import add_each_
 from ..kernels import dispatch, reference
 from ..kernels.block import Block, row_ranges
 from .crew import on_all_ranks
-from .moments import Moments, anchor_rows, extreme_columns
+from .moments import Moments, anchor_rows, first_extreme_column
 from .sample import Sample, sampled_runs
 from .views import View, as_view
 from .weights import Weighting, weight_of_one_row
@@ -35,6 +36,8 @@ MEASURING_COPIES = 10
 # The Gram kernel needs this many rows at once to run at full speed.
 GRAM_ROWS = 192
 MIRRORED_ROWS = 128
+# A trial takes its rows from up to this many places, in case they are sorted.
+TRIAL_RUNS = 8
 # The entries that are converted or moved at once, and those of which some columns are gathered at once.
 PIECE = 2**20
 GATHERED = 2**22
@@ -204,7 +207,8 @@ class RowSource:
         found = []
         for i, (anchor, (sums, squares)) in enumerate(zip(anchors, totals, strict=True)):
             found.append(Moments.of(anchor, sums, squares, self.counts, center))
-            self._check_entries(i, extreme_columns(sums, squares.sum(0) + found[i].scatter))
+            if (column := first_extreme_column(sums, squares.sum(0) + found[i].scatter)) is not None:
+                self._refuse_entries(i, column)
             self.offsets[i] = None
             if center:
                 self.center_view(i, found[i], ridges[i], self)
@@ -246,6 +250,19 @@ class RowSource:
                 for start, stop in row_ranges(block.height, block.values.numel() / block.height, GATHERED):
                     accumulate([block.rows(start, stop).columns(columns)], scale, upper.dtype, upper)
         return _mirrored(upper)
+
+    def gram_of_some_rows(self, i: int, count: int, scale: Tensor) -> Tensor | None:
+        """View ``i``'s Gram matrix, as about ``count`` rows tell it in float32; None if none count."""
+        upper, mass = self.like.new_zeros(len(scale), len(scale)), 0.0
+        length = min(GRAM_ROWS * math.ceil(count / GRAM_ROWS / TRIAL_RUNS), self.height)
+        runs = min(math.ceil(count / length), self.height // length)
+        for run in range(runs):
+            start = run * (self.height // runs)
+            block = self.read(i, start, start + length)
+            accumulate = _heeding_interrupts(dispatch.gram_matrix, [block], len(scale) / 2)
+            accumulate([block], scale, torch.float32, upper)
+            mass += length if block.weights is None else float(block.weights.sum())
+        return _mirrored(upper).mul_(self.mass / mass) if mass else None
 
     @on_all_ranks
     def fourth_moment(self, i: int, scale: Tensor) -> Tensor:
@@ -364,16 +381,13 @@ class RowSource:
             self.shifts[i] = shift = torch.where(is_shifted, moments.anchor, 0)
             self.offsets[i] = (moments.anchor - shift) + moments.deviation
 
-    def _check_entries(self, i: int, extreme: Tensor) -> None:
-        if not extreme.any():
-            return
+    def _refuse_entries(self, i: int, column: int) -> NoReturn:
         name = self.views[i].name
         for (block,) in self._blocks([i]):
             for start, stop in row_ranges(block.height, block.values.numel() / block.height):
                 check_finite(name, block.rows(start, stop).values)
         raise ValueError(
-            f"Column {int(extreme.nonzero()[0])} of {name} is too large or too small to square in "
-            f"{self.like.dtype}. Rescale it."
+            f"Column {column} of {name} is too large or too small to square in {self.like.dtype}. Rescale it."
         )
 
 
@@ -385,6 +399,8 @@ def _heeding_interrupts(kernel: Callable[..., T], blocks: Sequence[Block], work:
 
 def _mirrored(upper: Tensor) -> Tensor:
     """The symmetric matrix of an upper triangle, in place. Strips stay in the cache, and need no copy."""
+    if len(upper) <= MIRRORED_ROWS:
+        return upper.triu_().add_(upper.triu(1).mT)
     for start in range(0, len(upper), MIRRORED_ROWS):
         stop = start + MIRRORED_ROWS
         corner = upper[start:stop, start:stop].triu_()

@@ -168,6 +168,15 @@ class StreamSource(RowSource):
             return scale[:, None] * self._stored_gram(which) * scale
         return super().gram_matrix(which, scale, precision)
 
+    def gram_of_some_rows(self, i: int, count: int, scale: Tensor) -> Tensor | None:
+        """From this rank's shard. A stream cannot be read in part."""
+        shard = next(iter(self.batches()), None) if self.batches and self.whole.probed is None else None
+        if shard is None or not self.centred:
+            return None
+        part = self._centred_source(shard)
+        gram = part.gram_of_some_rows(i, count, scale)
+        return None if gram is None else gram.mul_(self.mass / part.mass)
+
     def sketch(
         self, which: Sequence[int], draw: Draw, generator: Generator | None, size: int, stacked: bool
     ) -> RowSource:

@@ -54,7 +54,7 @@ def like_input(value: Tensor, view: View, dtype: torch.dtype | None = None) -> A
 
 def as_tensor(value: Any, like: Tensor) -> Tensor:
     """A fitted attribute, which may be an array, in the dtype and on the device of ``like``."""
-    return value.to(like) if isinstance(value, Tensor) else torch.tensor(value, device="cpu").to(like)
+    return (value if isinstance(value, Tensor) else torch.from_numpy(np.array(value))).to(like)
 
 
 def _of_any(data: Any, name: str, vector_ok: bool) -> View:
@@ -86,6 +86,8 @@ def _as_array(data: Any, name: str) -> np.ndarray:
 
 def from_numpy(array: np.ndarray) -> Tensor:
     """A tensor that shares the memory of ``array``, even if that is read-only."""
+    if array.flags.writeable:
+        return torch.from_numpy(array)
     with warnings.catch_warnings():  # nothing here writes to its input
         warnings.filterwarnings("ignore", "The given NumPy array is not writable")
         return torch.from_numpy(array)

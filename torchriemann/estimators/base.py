@@ -43,7 +43,7 @@ NARROW = 1000
 OWN_OPTIONS = ("random_state", "device", "verbose")
 # Fitted state without a trailing underscore. ``_running`` holds the moments of all rows that ``partial_fit``
 # has seen, ``_promised_classes`` the classes that it awaits, and ``_pending`` why it has no fit yet.
-PRIVATE_STATE = ("_running", "_pending", "_promised_classes", "_columns", "_centroid_rounding")
+PRIVATE_STATE = ("_running", "_pending", "_promised_classes", "_columns", "_centroid_rounding", "_remainder")
 
 
 class IterationCount(int):
@@ -82,6 +82,7 @@ class PencilEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
     device: Any
     distributed: bool
     verbose: bool
+    n_features_in_: int
 
     # What a subclass provides.
 
@@ -294,9 +295,12 @@ class PencilEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
     def _fitted_view(self, X: Any) -> View:
         if hasattr(self, "_pending"):
             raise NotFittedError(f"partial_fit has not seen enough rows yet. {self._pending}")
-        check_is_fitted(self)
+        if not self.__sklearn_is_fitted__():
+            check_is_fitted(self)
         view = as_view(X, "X")
-        validate_data(self, X, skip_check_array=True, reset=False)
+        # On a few rows, scikit-learn's check takes longer than all the rest.
+        if view.width != self.n_features_in_ or view.names is not None or hasattr(self, "feature_names_in_"):
+            validate_data(self, X, skip_check_array=True, reset=False)
         self._check_columns(0, view)
         return view
 
@@ -311,7 +315,7 @@ class PencilEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         _memory.require(numbers, source.like, f"Scoring {view.height} rows", "Pass fewer at a time.")
         source.offsets = [as_tensor(mean, source.like)[None]]
         scores = source.matmul(0, as_tensor(weights, source.like))
-        if not scores.isfinite().all():
+        if not math.isfinite(scores.sum()) and not scores.isfinite().all():
             raise ValueError(f"{view.name} contains NaN or infinity. Remove or impute those entries.")
         return scores
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .. import _memory
 from .._checks import check_int, check_real
+from .._dtypes import widest_dtype
 from ..data.covariance import Covariances
 from ..data.labels import as_numpy
 from ..data.names import warn_if_rows_disagree
@@ -229,8 +230,52 @@ class LDA(ClassifierMixin, PencilEstimator):
             "centroids_": centroids.to(dtype),
             "_centroid_rounding": centroids - centroids.to(dtype),
             "shrinkage_": pencil.cov.shrinkage[0],
+            "_remainder": answer.remainder,
             "classes_": rows.classes,
         }
+
+    @property
+    def coef_(self) -> Any:
+        """``(c, d)``, the weights of :meth:`decision_function`; ``(1, d)`` for two classes."""
+        return self._like_scalings(self._linear_rule()[0])
+
+    @property
+    def intercept_(self) -> Any:
+        """``(c,)``, the constants of :meth:`decision_function`; ``(1,)`` for two classes."""
+        return self._like_scalings(self._linear_rule()[1])
+
+    @property
+    def explained_variance_ratio_(self) -> Any:
+        """``(k,)``, each eigenvalue's share of the sum of all, fitted or not."""
+        values = self.eigenvalues_
+        has_all = len(values) == min(len(self.classes_) - 1, self.n_features_in_)
+        remainder = 0.0 if has_all else getattr(self, "_remainder", None)
+        if remainder is None:
+            raise AttributeError(
+                "explained_variance_ratio_ needs the sum of all eigenvalues, which this fit did not find. "
+                "Fit again with solver='direct', or with n_components=None."
+            )
+        return values / ((float(values.sum()) + remainder) or 1.0)
+
+    def _linear_rule(self) -> tuple[Tensor, Tensor]:
+        device = self.scalings_.device if isinstance(self.scalings_, Tensor) else torch.device("cpu")
+        like = torch.empty(0, dtype=widest_dtype(device), device=device)
+        centroids = self._exact_centroids(like)
+        constants = as_tensor(self.priors_, like).log() - centroids.square().sum(1) / 2
+        if len(centroids) == 2:
+            centroids, constants = centroids.diff(dim=0), constants.diff()
+        weights = centroids @ as_tensor(self.scalings_, like).mT
+        return weights, constants - weights @ as_tensor(self.mean_, like)
+
+    def _like_scalings(self, value: Tensor) -> Any:
+        scalings = self.scalings_
+        return value.to(scalings) if isinstance(scalings, Tensor) else value.numpy().astype(scalings.dtype)
+
+    def _exact_centroids(self, like: Tensor) -> Tensor:
+        centroids, rounding = as_tensor(self.centroids_, like), getattr(self, "_centroid_rounding", None)
+        if rounding is None or rounding.shape != centroids.shape:
+            return centroids
+        return centroids + as_tensor(rounding, like)
 
     def transform(self, X: Any) -> Any:
         """Project rows onto the fitted directions.
@@ -321,10 +366,7 @@ class LDA(ClassifierMixin, PencilEstimator):
         """
         view = self._fitted_view(X)
         scores = self._scores(view, self.mean_, self.scalings_)
-        centroids, log_priors = as_tensor(self.centroids_, scores), as_tensor(self.priors_, scores).log()
-        rounding = getattr(self, "_centroid_rounding", None)
-        if rounding is not None and rounding.shape == centroids.shape:
-            centroids = centroids + as_tensor(rounding, scores)
+        centroids, log_priors = self._exact_centroids(scores), as_tensor(self.priors_, scores).log()
         remedy = "Pass fewer at a time."
         _memory.require(4 * view.height * len(centroids), scores, f"Classifying {view.height} rows", remedy)
         halves = centroids.square().sum(1) / 2

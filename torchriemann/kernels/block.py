@@ -143,6 +143,8 @@ class Block:
         return replace(narrow, values=self.values[kept], indptr=indptr, indices=indices[kept])
 
     def to(self, device: torch.device) -> Block:
+        if self.offsets is self.labels is self.weights is None and self.values.device == device:
+            return self
         return Block(*(part.to(device) if isinstance(part, Tensor) else part for part in vars(self).values()))
 
     def dense(self, dtype: torch.dtype) -> Tensor:

@@ -66,7 +66,8 @@ class Call:
             self.add(0)
         else:
             # torch may note a negation in a flag, and leave the memory as it was.
-            self.add_address(tensor.to(dtype).resolve_neg().contiguous())
+            is_ready = tensor.dtype == dtype and tensor.is_contiguous() and not tensor.is_neg()
+            self.add_address(tensor if is_ready else tensor.to(dtype).resolve_neg().contiguous())
 
     def add_block(self, block: Block, dtype: torch.dtype) -> None:
         """A block, with its offsets in ``dtype``. Dense values are read in place, whatever their strides."""

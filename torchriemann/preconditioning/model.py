@@ -8,27 +8,28 @@ import torch
 from torch import Generator, Tensor
 
 from ..data.covariance import Covariances
+from ..data.folded import FoldedSource
 from ..data.rows import RowSource
 from ..sketch.sparse import SparseSign
 from . import dropped
+from .gram_products import GramProducts
+from .single import entry_error, spectral_error
 from .whitening import Whitening, resolve, whiten
-
-# Sparse rows are centred after their products. Float32 has too few digits to lose more than this factor.
-MAX_SINGLE_CANCELLATION = 1e3
-# Float32 is given up if it leaves more than this share of the directions for products to resolve.
-MAX_SINGLE_SUSPECTS = 1 / 16
 
 
 @dataclass(frozen=True)
 class Model:
     """A whitening of each view and, for two, their cross-covariance between those bases.
 
-    ``rows`` is the size of the sketch, or None if the model saw the data itself.
+    ``rows`` is the size of a sketch with this model's error, or None if it saw the data itself; then
+    ``products`` multiplies by its Gram matrix. A model that ``is_rough`` has at most float32's digits.
     """
 
     whitenings: list[Whitening]
     cross: Tensor | None
-    rows: int | None
+    rows: int | None = None
+    products: GramProducts | None = None
+    is_rough: bool = False
 
 
 def model_numbers(widths: Sequence[int]) -> int:
@@ -37,24 +38,29 @@ def model_numbers(widths: Sequence[int]) -> int:
 
 
 def exact_model(cov: Covariances, which: Sequence[int], *, single: bool = False) -> Model:
-    """One pass. With ``single``, products are taken in float32 unless that resolves too little."""
+    """One pass, which with ``single`` multiplies in float32."""
     cov.source.require_memory(
         model_numbers([cov.widths[i] for i in which]),
         f"A dense solve with {sum(cov.widths[i] for i in which)} features",
         "Use solver='lobpcg' with preconditioner='auto', or fewer features.",
     )
-    magnified = max(map(cov.cancellation, which)) ** 2
-    single = single and magnified < MAX_SINGLE_CANCELLATION
-    precision = torch.float32 if single else cov.like.dtype
-    eps = torch.finfo(precision).eps * magnified
-    gram = cov.take_gram(which, precision)
-    whitenings, cross = _factor(cov, which, gram, eps)
-    del gram
-    if single and any(w.null.shape[1] > MAX_SINGLE_SUSPECTS * w.basis.shape[1] for w in whitenings):
-        return exact_model(cov, which)
+    precision, magnified = torch.float32 if single else cov.like.dtype, max(map(cov.cancellation, which)) ** 2
+    if cov.kept_gram is not None and len(which) == len(cov.views) and not single:
+        gram, cov.kept_gram = cov.kept_gram, None
+    else:
+        gram = cov.source.gram_matrix(which, cov.unit_scale(which), precision)
+    error = magnified * torch.finfo(precision).eps
+    if single:
+        known = torch.cat([cov.moments[i].scatter for i in which]) * cov.unit_scale(which).square()
+        error = max(
+            magnified * entry_error(cov.source.height),
+            entry_error(cov.source.height, gram.diagonal() - known),
+        )
+    whitenings = _factor(cov, which, gram, error, single)
     pairs = zip(whitenings, which, strict=True)
     whitenings = [resolve(w, partial(cov.product, i), cov.floor[i], exact=True) for w, i in pairs]
-    return _model(cov, which, whitenings, cross, None)
+    model = _model(cov, which, whitenings, gram)
+    return replace(model, products=GramProducts(gram, _spreads(cov, which), error), is_rough=single)
 
 
 def sketch_rows(
@@ -84,10 +90,23 @@ def sketched_model(cov: Covariances, which: Sequence[int], size: int, generator:
     ranks, width = cov.source.ranks, sum(cov.widths[i] for i in which)
     stacked = ranks is not None and size >= 2 * width * ranks.size
     sketch = sketch_rows(cov, which, -(-size // ranks.size) if stacked else size, generator, stacked)
-    eps = torch.finfo(cov.like.dtype).eps
-    gram = sketch.gram_matrix(range(len(which)), cov.unit_scale(which), cov.like.dtype)
-    whitenings, cross = _factor(cov, which, gram, eps)
-    del gram
+    return replace(_model_of_sketch(cov, which, sketch, single=False), rows=size)
+
+
+def folded_model(cov: Covariances, depth: int, generator: Generator | None, single: bool) -> Model:
+    """The model of the rows folded ``depth`` at a time, from one pass. ``single`` multiplies in float32."""
+    cov.source.require_memory(model_numbers(cov.widths), "A dense model", "Use fewer features.")
+    model = _model_of_sketch(cov, cov.views, FoldedSource(cov.source, depth, generator), single)
+    # A row meets depth - 1 others, as it does on average in a CountSketch of this size.
+    return replace(model, rows=cov.source.counted // (depth - 1))
+
+
+def _model_of_sketch(cov: Covariances, which: Sequence[int], sketch: RowSource, single: bool) -> Model:
+    precision = torch.float32 if single else cov.like.dtype
+    gram = sketch.gram_matrix(range(len(which)), cov.unit_scale(which), precision)
+    whitenings = _factor(
+        cov, which, gram, entry_error(sketch.height) if single else torch.finfo(precision).eps, single
+    )
 
     def sketched_product(place: int, vectors: Tensor) -> Tensor:
         return cov.regularised(which[place], sketch.gram_product([place], [vectors])[0], vectors)
@@ -96,37 +115,36 @@ def sketched_model(cov: Covariances, which: Sequence[int], size: int, generator:
         white = resolve(whitenings[place], partial(sketched_product, place), cov.floor[i], exact=True)
         # What the sketch lost, the data still has.
         whitenings[place] = resolve(white, partial(cov.product, i), cov.floor[i], exact=False)
-    return _model(cov, which, whitenings, cross, size)
+    return replace(_model(cov, which, whitenings, gram), is_rough=True)
 
 
 def _factor(
-    cov: Covariances, which: Sequence[int], gram: Tensor, eps: float
-) -> tuple[list[Whitening], Tensor | None]:
-    """Each view's whitening, and the cross-covariance of two, from their ``gram`` matrix in unit scale.
+    cov: Covariances, which: Sequence[int], gram: Tensor, error: float, single: bool
+) -> list[Whitening]:
+    """Each view's whitening, from their ``gram`` matrix in unit scale, which is regularised in place.
 
-    That matrix has the relative error ``eps``, and is overwritten.
+    ``error`` is the typical error of its entries if it is ``single``, and else their relative error.
     """
-    scales = [cov.scale[i] for i in which]
-    split = len(scales[0])
+    split, whitenings = cov.widths[which[0]], []
     for i, own in zip(which, (gram[:split, :split], gram[split:, split:]), strict=False):
         cov.regularise_(i, own)
-    whitenings = [whiten(gram[:split, :split], scales[0], eps)]
-    if len(which) == 1:
-        return whitenings, None
-    whitenings.append(whiten(gram[split:, split:], scales[1], eps))
-    left, right = (torch.where(scale > 0, 1 / scale, 0) for scale in scales)
-    return whitenings, left[:, None] * gram[:split, split:] * right
+        whitenings.append(
+            whiten(own, cov.scale[i], error, spectral_error(error, len(own)) if single else None)
+        )
+    return whitenings
 
 
-def _model(
-    cov: Covariances,
-    which: Sequence[int],
-    whitenings: list[Whitening],
-    cross: Tensor | None,
-    rows: int | None,
-) -> Model:
+def _spreads(cov: Covariances, which: Sequence[int]) -> list[Tensor]:
+    """What undoes the unit scale; 0 for columns without variance."""
+    return [cov.diagonal[i] * cov.scale[i] for i in which]
+
+
+def _model(cov: Covariances, which: Sequence[int], whitenings: list[Whitening], gram: Tensor) -> Model:
     """Null directions that turn out to be real are reported, and are then no part of the model at all."""
-    checked = list(whitenings)
+    checked, cross = list(whitenings), None
+    if len(which) == 2:
+        left, right = _spreads(cov, which)
+        cross = (gram[: len(left), len(left) :] * right).mul_(left[:, None])
     for place, (i, white) in enumerate(zip(which, whitenings, strict=True)):
         if white.null.shape[1] == 0:
             continue
@@ -141,4 +159,4 @@ def _model(
             checked[place] = replace(white, null=white.null[:, ~real])
     if cross is not None:
         cross = torch.linalg.multi_dot([whitenings[0].basis.mT, cross, whitenings[1].basis])
-    return Model(checked, cross, rows)
+    return Model(checked, cross)

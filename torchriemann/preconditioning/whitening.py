@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.spectrum import sym
+from .single import RESOLVED
 
 # A direction is a suspect if the matrix's error is above this share of its variance.
 SUSPECT_ERROR = 1e-2
@@ -28,16 +29,20 @@ class Whitening:
 
     ``error`` bounds the error of the unit-diagonal matrix that was factored. ``repaired`` says that
     part of the basis was found from products instead, so that matrix says little about it.
+    ``is_shifted`` says that ``error`` was added to its diagonal.
     """
 
     basis: Tensor
     null: Tensor
     error: float
     repaired: bool = False
+    is_shifted: bool = False
 
 
-def whiten(gram: Tensor, scale: Tensor, eps: float) -> Whitening:
+def whiten(gram: Tensor, scale: Tensor, eps: float, rough_error: float | None = None) -> Whitening:
     """Factor ``gram = diag(scale) B diag(scale)``, whose entries have the relative error ``eps``.
+
+    For a matrix that is only to precondition, ``rough_error`` gives the norm of its error instead.
 
     The inverse of a slightly shifted Cholesky factor has a huge column wherever a feature depends on
     earlier ones. Those columns are only suspects: :func:`resolve` decides on them.
@@ -48,6 +53,8 @@ def whiten(gram: Tensor, scale: Tensor, eps: float) -> Whitening:
     identity = torch.eye(len(active), dtype=gram.dtype, device=gram.device)
     error, shift = eps * max(float(torch.linalg.matrix_norm(gram)), 1), 0.0
     allowed = SUSPECT_ERROR / max(1, len(active) / MANY_COLUMNS)
+    if rough_error is not None:
+        error, allowed = rough_error, RESOLVED
     while True:
         factor, failed = torch.linalg.cholesky_ex(torch.add(gram, identity, alpha=shift) if shift else gram)
         if not failed:
@@ -63,7 +70,7 @@ def whiten(gram: Tensor, scale: Tensor, eps: float) -> Whitening:
     inverse.mul_(scale[:, None])
     if not shift:
         return Whitening(inverse, inverse[:, :0], error)
-    return Whitening(inverse[:, ~suspect], inverse[:, suspect], shift)
+    return Whitening(inverse[:, ~suspect], inverse[:, suspect], shift, is_shifted=True)
 
 
 def resolve(

@@ -14,7 +14,11 @@ from .pencils import PerView, Underdetermined
 
 @dataclass(frozen=True)
 class Answer:
-    """Descending eigenvalues and their vectors, with fixed signs. Without ``doubts`` they have converged."""
+    """Descending eigenvalues and their vectors, with fixed signs. Without ``doubts`` they have converged.
+
+    ``products`` holds what ``Pencil.apply`` gives for the vectors, if the solver knew that. For LDA,
+    ``remainder`` is the sum of the later eigenvalues, if that was to be had.
+    """
 
     values: Tensor
     vectors: PerView
@@ -22,9 +26,13 @@ class Answer:
     iterations: int
     history: list[dict[str, float]]
     doubts: list[str]
+    products: tuple[PerView, PerView] | None = None
+    remainder: float | None = None
 
     @classmethod
-    def of(cls, solution: Solution, solver: str, monitor: Monitor, title: str) -> "Answer":
+    def of(
+        cls, solution: Solution, solver: str, monitor: Monitor, title: str, remainder: float | None = None
+    ) -> "Answer":
         """Judge the ``solution`` that ``solver`` found for the estimator ``title``."""
         cov = monitor.cov
         monitor.pencil.check_resolved(solution.values, monitor.rounding)
@@ -42,7 +50,19 @@ class Answer:
             )
         signs = fixed_signs(solution.vectors[0] * cov.diagonal[0].sqrt()[:, None])
         vectors = [part * signs for part in solution.vectors]
-        return cls(solution.values, vectors, solver, solution.iterations, monitor.history, doubts)
+        products = solution.products
+        if products is not None:
+            products = [part * signs for part in products[0]], [part * signs for part in products[1]]
+        return cls(
+            solution.values,
+            vectors,
+            solver,
+            solution.iterations,
+            monitor.history,
+            doubts,
+            products,
+            remainder,
+        )
 
 
 @contextmanager

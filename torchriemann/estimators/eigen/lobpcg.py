@@ -11,13 +11,13 @@ import torch
 from torch import Generator, Tensor
 
 from ... import _random
-from ...data.covariance import Covariances
+from ...data.covariance import Covariances, Products
 from .monitor import Monitor, Solution
 from .pencils import Pencil, PerView
 from .search_space import SearchSpace
 
-# (residuals, the same whitened by the monitor) -> search directions
-Precondition = Callable[[PerView, PerView], PerView]
+# (residuals, the same whitened by the monitor, their eigenvalues) -> search directions
+Precondition = Callable[[PerView, PerView, Tensor], PerView]
 
 # With more stored entries a column than this, a pass costs more than an iteration's dense algebra.
 DEEP = 200
@@ -34,20 +34,26 @@ def lobpcg(
     monitor: Monitor,
     max_iter: int,
     generator: Generator | None,
+    by: Products | None = None,
+    known: tuple[PerView, PerView] | None = None,
 ) -> Solution:
-    """Iterate from ``start`` until the ``monitor`` is content, no direction is new, or ``max_iter``."""
+    """Iterate from ``start`` until the ``monitor`` is content, no direction is new, or ``max_iter``.
+
+    Products are taken ``by`` passes unless another way is given. Those of ``start`` may be ``known``.
+    """
     cov, k = pencil.cov, start[0].shape[1]
     capacity = space_capacity(cov, k)
-    spaces = starting_spaces(pencil, start, monitor, capacity, generator)
+    spaces = starting_spaces(pencil, start, monitor, capacity, generator, by, known)
     previous: PerView = []
     for iteration in range(1, max_iter + 1):
         values, coordinates = ritz(pencil, spaces)
-        x, residuals = ritz_residuals(pencil, spaces, values[:k], coordinates)
+        x, images, couplings = ritz_vectors(spaces, coordinates, k)
+        residuals = pencil.residuals(values[:k], x, images, couplings)
         whitened = monitor.whitened(residuals)
         following = float(values[k]) if len(values) > k else None
         active = monitor.unconverged(values[:k], following, residuals, whitened)
         count = int(active.sum())
-        if count == 0 or iteration == max_iter:
+        if count == 0 or iteration == max_iter or monitor.has_given_up:
             break
         if count < k:
             residuals, whitened = [r[:, active] for r in residuals], [r[:, active] for r in whitened]
@@ -55,9 +61,9 @@ def lobpcg(
             if space.size + count > capacity:
                 coordinates[i] = _restart(space, coordinates[i], previous[i], capacity, count)
         previous = [c[:, :k] for c in coordinates]
-        if not _expand(pencil, spaces, precondition(residuals, whitened), monitor):
+        if not _expand(pencil, spaces, precondition(residuals, whitened, values[:k][active]), monitor, by):
             break
-    return Solution(values[:k], x, count == 0, iteration)
+    return Solution(values[:k], x, count == 0, iteration, (images, couplings))
 
 
 def _restart(space: SearchSpace, coordinates: Tensor, previous: Tensor, capacity: int, coming: int) -> Tensor:
@@ -81,15 +87,21 @@ def space_capacity(cov: Covariances, k: int) -> int:
 
 
 def starting_spaces(
-    pencil: Pencil, start: PerView, monitor: Monitor, capacity: int, generator: Generator | None
+    pencil: Pencil,
+    start: PerView,
+    monitor: Monitor,
+    capacity: int,
+    generator: Generator | None,
+    by: Products | None = None,
+    known: tuple[PerView, PerView] | None = None,
 ) -> list[SearchSpace]:
     """The span of ``start``, filled up with random directions where its columns are dependent."""
     cov, k = pencil.cov, start[0].shape[1]
     spaces = [SearchSpace(floor, capacity + k) for floor in cov.floor]
-    _expand(pencil, spaces, start, monitor)
+    _expand(pencil, spaces, start, monitor, by, known)
     while (smallest := min(space.size for space in spaces)) < k:
         fill = random_vectors(pencil, k - smallest, generator)
-        _expand(pencil, spaces, fill, monitor, [space.size < k for space in spaces])
+        _expand(pencil, spaces, fill, monitor, by, wanted=[space.size < k for space in spaces])
         for i, space in enumerate(spaces):
             if space.size == smallest:
                 raise pencil.rank_error(k, i, smallest)
@@ -113,19 +125,13 @@ def ritz_vectors(spaces: list[SearchSpace], coordinates: PerView, k: int) -> tup
     return x, images, couplings
 
 
-def ritz_residuals(
-    pencil: Pencil, spaces: list[SearchSpace], values: Tensor, coordinates: PerView
-) -> tuple[PerView, PerView]:
-    """The Ritz vectors of ``values``, and ``A x - value B x``."""
-    x, images, couplings = ritz_vectors(spaces, coordinates, len(values))
-    return x, pencil.residuals(values, x, images, couplings)
-
-
 def _expand(
     pencil: Pencil,
     spaces: list[SearchSpace],
     directions: PerView,
     monitor: Monitor,
+    by: Products | None,
+    known: tuple[PerView, PerView] | None = None,
     wanted: list[bool] | None = None,
 ) -> bool:
     """One pass: add the directions to the spaces, and tell whether any of them was new."""
@@ -136,7 +142,11 @@ def _expand(
         for diagonal, d in zip(cov.diagonal, directions, strict=True)
     ]
     directions = [space.complement(d) for space, d in zip(spaces, directions, strict=True)]
-    images, couplings = pencil.apply(directions)
+    images, couplings = known or pencil.apply(directions, by)
+    if by is not None and spaces[0].size:
+        images, couplings = pencil.reconciled(
+            [space.parts for space in spaces], directions, images, couplings
+        )
     grew = False
     for i, space in enumerate(spaces):
         if wanted is None or wanted[i]:

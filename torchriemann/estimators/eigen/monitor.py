@@ -24,16 +24,22 @@ VECTOR_SLACK = 100
 BOUND_SLACK = 10
 # The finest default of ``tol``. What rounding cannot resolve at this accuracy counts as zero, or as tied.
 FINEST_TOL = 1e-12
+# The rate of convergence is taken over this many iterations.
+RATE_WINDOW = 4
 
 
 @dataclass(frozen=True)
 class Solution:
-    """Descending eigenvalues and their ``B``-orthonormal vectors, as a solver leaves them."""
+    """Descending eigenvalues and their ``B``-orthonormal vectors, as a solver leaves them.
+
+    ``products`` holds what ``Pencil.apply`` gives for them, if the solver knows that.
+    """
 
     values: Tensor
     vectors: PerView
     converged: bool
     iterations: int
+    products: tuple[PerView, PerView] | None = None
 
 
 class Monitor:
@@ -46,12 +52,15 @@ class Monitor:
     ``B`` and the least variance met so far. A direction of still less variance would hardly show in the
     residual, so the estimate ``is_proven`` only once it also holds for the least variance there can be.
     From the iteration ``proof_by_model`` on, the solver may stop without that, and a model checks it.
+
+    It ``has_given_up`` once the recent rate would take more than ``patience`` further iterations.
     """
 
     def __init__(self, pencil: Pencil, tol: float, report: Callable[..., None]) -> None:
         self.pencil, self.cov, self.tol, self.report = pencil, pencil.cov, tol, report
         self.history: list[dict[str, float]] = []
         self.is_proven, self.proof_by_model = False, math.inf
+        self.patience, self.has_given_up = math.inf, False
         self.use(None)
 
     def use(self, model: Model | None, gap: float = math.inf) -> None:
@@ -63,7 +72,7 @@ class Monitor:
             float(d @ torch.linalg.vector_norm(b, dim=1).square())
             for d, b in zip(self.cov.diagonal, bases, strict=False)
         ]
-        self._model_stretch = max(totals, default=0.0)  # summed over all directions
+        self.model_stretch = max(totals, default=0.0)  # summed over all directions
 
     def observe(self, i: int, unit_vectors: Tensor) -> None:
         """Learn from vectors of view ``i`` with ``x'Bx = 1`` how small a variance it has."""
@@ -75,7 +84,7 @@ class Monitor:
     def rounding(self) -> float:
         """What rounding every entry of a product with the data amounts to, once it is whitened."""
         seen = max(width * stretch for width, stretch in zip(self.cov.widths, self.stretch, strict=True))
-        return self.cov.product_rounding * max(seen, self._model_stretch) ** 0.5
+        return self.cov.product_rounding * max(seen, self.model_stretch) ** 0.5
 
     def whitened(self, residuals: PerView) -> PerView:
         if self.model is not None:
@@ -88,7 +97,7 @@ class Monitor:
         """Record an iteration, and tell which components have yet to converge."""
         resolution = PRODUCT_ROUNDINGS * self.rounding / max(self.tol, FINEST_TOL) ** 0.5
         terms = self.pencil.residual_terms(values, resolution)
-        errors = self._error_model(values, next_value, resolution * terms)
+        errors = self._errors = self._error_model(values, next_value, resolution * terms)
         found = errors(_mean_square(whitened))
         self.is_proven = self.model is not None
         if not self.is_proven and (found <= self.tol).all():
@@ -98,7 +107,21 @@ class Monitor:
             if len(self.history) < self.proof_by_model:
                 found = torch.maximum(found, bounds / BOUND_SLACK)
         self.record(values, float(found.max()))
+        self.has_given_up = self._iterations_left() > self.patience
         return ~(found <= self.tol)
+
+    def _iterations_left(self) -> float:
+        """At the rate of the last few; 0 while there are too few to tell."""
+        if len(self.history) <= RATE_WINDOW + 1 or not self.history[-1]["error"] > self.tol > 0:
+            return 0
+        earlier, now = self.history[-1 - RATE_WINDOW]["error"], self.history[-1]["error"]
+        return RATE_WINDOW * math.log(now / self.tol) / math.log(earlier / now) if earlier > now else math.inf
+
+    def tolerates(self, values: Tensor, moved: Tensor, noise: float) -> bool:
+        """Whether the iterates stay converged if steps of squared length ``moved`` had this ``noise``."""
+        error_of_values = moved * noise * self.pencil.sensitivity(values)
+        unseen_residuals = moved * (noise * self.pencil.entry_terms(values)).square()
+        return bool((error_of_values + self._errors(unseen_residuals) <= self.tol).all())
 
     def _error_model(
         self, values: Tensor, next_value: float | None, floor: Tensor

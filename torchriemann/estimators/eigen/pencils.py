@@ -6,14 +6,15 @@ held as its *coupling*: the cross-covariance times it for CCA, the class means t
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from ...data.covariance import Covariances
+from ...data.covariance import Covariances, Products
 from ...linalg.operators import Operator
 from ...preconditioning.model import Model
-from .cross_model import correction, singular_triplets
+from .cross_model import chance_edge, correction, singular_triplets
 
 PerView = list[Tensor]  # one matrix for each view, with a column for each vector
 
@@ -43,24 +44,30 @@ class RankError(Underdetermined):
 
 @dataclass(frozen=True)
 class ModelSolution:
-    """The eigenpairs of a dense model, and the map from its whitened residuals to corrections."""
+    """The eigenpairs of a dense model, and the map from whitened residuals and their values to corrections.
+
+    ``remainder`` sums the later eigenvalues. The last wanted one ``stands_out`` unless a sketch would show as
+    large a one by chance.
+    """
 
     values: Tensor
     vectors: PerView
     next_value: float
-    correct: Callable[[PerView], PerView]
+    correct: Callable[[PerView, Tensor], PerView]
+    remainder: float = 0.0
+    stands_out: bool = True
 
 
 class Pencil:
-    """An eigenproblem, as the solvers see it.
-
-    ``coupling_size`` bounds the coupling of a vector of unit length in standard units.
-    """
-
-    coupling_size: float
+    """An eigenproblem, as the solvers see it."""
 
     def __init__(self, cov: Covariances) -> None:
         self.cov = cov
+
+    @cached_property
+    def coupling_size(self) -> float:
+        """A bound on the coupling of a vector of unit length in standard units."""
+        raise NotImplementedError
 
     def residual_terms(self, values: Tensor, resolution: float) -> Tensor:
         """The size of the terms that cancel in each residual, in standard units.
@@ -73,14 +80,28 @@ class Pencil:
         """How far each residual moves when the entries of a column move by one."""
         raise NotImplementedError
 
+    def sensitivity(self, values: Tensor) -> Tensor:
+        """Each eigenvalue's relative change for a change of 1 in its scores' variances and covariances."""
+        raise NotImplementedError
+
     def residuals(self, values: Tensor, x: PerView, images: PerView, couplings: PerView) -> PerView:
         """``A x - value B x`` of Ritz vectors, from their products."""
         pairs = zip(self.a_product(couplings), images, strict=True)
         return [torch.addcmul(coupled, image, values, value=-1) for coupled, image in pairs]
 
-    def apply(self, x: PerView) -> tuple[PerView, PerView]:
-        """Each part's product with its covariance, and its coupling, in one pass."""
+    def apply(self, x: PerView, by: Products | None = None) -> tuple[PerView, PerView]:
+        """Each part's product with its covariance, and its coupling: in one pass, or ``by`` other means."""
         raise NotImplementedError
+
+    def reconciled(
+        self, known: list[list[Tensor]], x: PerView, images: PerView, couplings: PerView
+    ) -> tuple[PerView, PerView]:
+        """Inexact products of ``x``, made to agree with each view's ``known`` basis and its two products.
+
+        By symmetry, those give the products' parts along the basis. ``x`` must be ``B``-orthogonal to it.
+        """
+        pairs = zip(known, images, strict=True)
+        return [new.addmm(old, basis.mT @ new, alpha=-1) for (basis, old, _), new in pairs], couplings
 
     def a_product(self, couplings: PerView) -> PerView:
         """``A x``."""
@@ -117,12 +138,13 @@ class Pencil:
 class CCAPencil(Pencil):
     """``A`` holds the cross-covariance off its diagonal; the eigenvalues are the correlations."""
 
-    def __init__(self, cov: Covariances) -> None:
-        super().__init__(cov)
+    @cached_property
+    def coupling_size(self) -> float:
+        cov = self.cov
         shares = [
             (m.scatter * s.square()).max() / cov.divisor for m, s in zip(cov.moments, cov.scale, strict=True)
         ]
-        self.coupling_size = float(shares[0] * shares[1]) ** 0.5  # below 1 where the ridge outweighs the data
+        return float(shares[0] * shares[1]) ** 0.5  # below 1 where the ridge outweighs the data
 
     def residual_terms(self, values: Tensor, resolution: float) -> Tensor:
         return values.clamp_min(self.coupling_size)
@@ -130,8 +152,20 @@ class CCAPencil(Pencil):
     def entry_terms(self, values: Tensor) -> Tensor:
         return values.clamp_min(self.coupling_size)
 
-    def apply(self, x: PerView) -> tuple[PerView, PerView]:
-        return self.cov.joint_product(*x)
+    def apply(self, x: PerView, by: Products | None = None) -> tuple[PerView, PerView]:
+        return (by or self.cov).joint_product(*x)
+
+    def sensitivity(self, values: Tensor) -> Tensor:
+        return self.entry_terms(values) / values
+
+    def reconciled(
+        self, known: list[list[Tensor]], x: PerView, images: PerView, couplings: PerView
+    ) -> tuple[PerView, PerView]:
+        others = zip(known[::-1], x, couplings, strict=True)
+        couplings = [
+            new.addmm(old, crossed.mT @ own - basis.mT @ new) for (basis, old, crossed), own, new in others
+        ]
+        return super().reconciled(known, x, images, couplings)
 
     def a_product(self, couplings: PerView) -> PerView:
         return couplings[::-1]
@@ -142,10 +176,13 @@ class CCAPencil(Pencil):
 
     def solve_model(self, model: Model, k: int) -> ModelSolution:
         assert model.cross is not None
-        left, values, right = singular_triplets(model.cross, k)
+        left, values, right = singular_triplets(model.cross, k, model.is_rough)
         vectors = [w.basis @ side[:, :k] for w, side in zip(model.whitenings, (left, right), strict=True)]
         correct = correction(left, values, right, model.rows)
-        return ModelSolution(values[:k], vectors, next_value(values, k), correct)
+        stands_out = model.rows is None or bool(
+            values[k - 1] > chance_edge(len(left), len(right), model.rows)
+        )
+        return ModelSolution(values[:k], vectors, next_value(values, k), correct, stands_out=stands_out)
 
 
 class LDAPencil(Pencil):
@@ -162,7 +199,10 @@ class LDAPencil(Pencil):
         if (self.factor.square().sum(0) > SEPARATING_COLUMN * cov.floor[0])[constant].any():
             raise self._unbounded()
         self.factor[:, constant] = 0
-        self.coupling_size = float((self.factor * cov.scale[0]).norm())
+
+    @cached_property
+    def coupling_size(self) -> float:
+        return float((self.factor * self.cov.scale[0]).norm())
 
     def residual_terms(self, values: Tensor, resolution: float) -> Tensor:
         return self.coupling_size * values.sqrt().clamp_min(resolution * self.coupling_size) + values
@@ -184,8 +224,11 @@ class LDAPencil(Pencil):
                 "blurs the smaller components. Raise reg, or drop the feature that marks those classes."
             )
 
-    def apply(self, x: PerView) -> tuple[PerView, PerView]:
-        return [self.cov.product(0, x[0])], [self.factor @ x[0]]
+    def apply(self, x: PerView, by: Products | None = None) -> tuple[PerView, PerView]:
+        return [(by or self.cov).product(0, x[0])], [self.factor @ x[0]]
+
+    def sensitivity(self, values: Tensor) -> Tensor:
+        return torch.ones_like(values)  # the class means are exact
 
     def a_product(self, couplings: PerView) -> PerView:
         return [self.factor.mT @ couplings[0]]
@@ -201,7 +244,9 @@ class LDAPencil(Pencil):
         basis = model.whitenings[0].basis
         _, values, right = torch.linalg.svd(self.factor @ basis, full_matrices=False)
         values = values.square()
-        return ModelSolution(values[:k], [basis @ right[:k].mT], next_value(values, k), lambda r: r)
+        return ModelSolution(
+            values[:k], [basis @ right[:k].mT], next_value(values, k), lambda r, _: r, float(values[k:].sum())
+        )
 
     def guess(self, metrics: Sequence[Operator], k: int) -> PerView:
         solved = metrics[0].solve(self.factor.mT)
@@ -229,7 +274,7 @@ class LDAPencil(Pencil):
 def check_enough_rows(cov: Covariances, freedom: int) -> None:
     """Refuse a view without a ridge that has more varying columns than the rows' degrees of ``freedom``."""
     for i, view in enumerate(cov.source.views):
-        if not cov.has_ridge(i) and cov.active(i) > freedom:
+        if view.width > freedom and not cov.has_ridge(i) and cov.active(i) > freedom:
             raise Underdetermined(
                 f"{view.name} has {cov.active(i)} varying features, but its {cov.source.counted} rows leave "
                 f"only {freedom} degrees of freedom: at reg=0 the fit is ill-posed. Set reg > 0."

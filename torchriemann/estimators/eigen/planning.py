@@ -1,31 +1,44 @@
 """Chooses the solver, the preconditioner and the sketch size by a model of their cost.
 
-Costs are in multiply-adds of a float64 matrix product. The constants were fitted on two AVX2 cores;
-only their ratios matter, and the choices they decide between are close wherever they are wrong.
+Costs are in multiply-adds of a float64 matrix product. The constants were fitted on two cores, with AVX2 and
+with AVX-512; only their ratios matter, and the choices they decide between are close wherever they are wrong.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 
 from ..._interrupts import FACTORISATIONS
 from ...data.covariance import Covariances
-from ...data.rows import READ, SPARSE_READ
+from ...data.folded import can_fold
+from ...data.rows import SPARSE_READ, RowSource
 from ...kernels import compiled
 from ...kernels.dispatch import ENTRY_COST
 from ...preconditioning.kinds import default_sketch_size
 from ...preconditioning.model import model_numbers
+from ...preconditioning.single import EPS, resolves_in_single
 from .row_space import is_wide
 
-ITERATION = 1e7  # the fixed overhead of an iteration
+ITERATION = 3e7  # the fixed overhead of an iteration
 NEGLIGIBLE = 1e9  # below this, a dense solve is over before anything else has begun
 BLIND_ITERATIONS = 150  # a typical count without a dense model
+READ_BYTE = 1.4  # reading a byte of dense data from memory
+PASS_PRODUCT = 1.2  # a multiply-add in a pass
+SINGLE = 0.52  # the share of the time that a multiply-add takes in float32
+PACKING = 20  # preparing an entry for the Gram kernel
+DEPTHS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)  # of the folds that are considered
+SIZES = (3, 4, 6, 8, 12, 16, 24, 32)  # of the stored sketches, in rows a column
+FOLDED_ROWS = 6  # a fold leaves at least this many rows a column
 
 
 @dataclass(frozen=True)
 class Plan:
-    """``patience`` bounds the iterations before the dense solve takes over, where that is possible.
+    """What to run. A sketch has ``size`` rows, or folds the rows ``depth`` at a time.
 
-    A dense model, to check an answer found without one, costs as much as ``model_cost`` iterations.
+    ``single`` multiplies the model's Gram matrix in float32; if ``may_stop_at_model``, that model's own
+    answer stands where it is accurate enough. After ``patience`` iterations the plan ``instead`` takes over,
+    or without one the dense solve. A dense model, to check an answer found without one, costs as much as
+    ``model_cost`` iterations.
     """
 
     solver: str
@@ -34,30 +47,67 @@ class Plan:
     single: bool = False
     patience: int | None = None
     model_cost: float = math.inf
+    depth: int | None = None
+    may_stop_at_model: bool = False
+    instead: "Plan | None" = None
+
+
+def _has_fused_passes(source: RowSource) -> bool:
+    return compiled.native is not None or source.device.type != "cpu"
+
+
+def _read_cost(source: RowSource) -> float:
+    entries = sum(
+        v.stored * (SPARSE_READ if v.sparse else READ_BYTE * v.dtype.itemsize) for v in source.views
+    )
+    return entries * source.read_cost * (1 if _has_fused_passes(source) else 4)
+
+
+def _pass_cost(source: RowSource, k: int, is_coarse: bool) -> float:
+    """Reading and multiplying overlap in part."""
+    read, sweeps = _read_cost(source), k * (1 + len(source.views))
+    products = (
+        PASS_PRODUCT * sweeps * sum(view.stored for view in source.views) * (SINGLE if is_coarse else 1)
+    )
+    return max(read, products) + min(read, products) / 2
+
+
+def coarse_pays(cov: Covariances, k: int) -> bool:
+    """Whether passes in float32 save more than the exact pass that must then follow."""
+    source = cov.source
+    if compiled.native is None or source.device.type != "cpu" or any(view.sparse for view in source.views):
+        return False
+    exact = _pass_cost(source, k, False)
+    return exact > ITERATION and _pass_cost(source, k, True) < 0.75 * exact
 
 
 class _Costs:
-    def __init__(self, cov: Covariances, k: int, tol: float) -> None:
+    def __init__(self, cov: Covariances, k: int, tol: float, allowed: float) -> None:
         self.cov, self.k, self.digits = cov, k, -math.log(min(max(tol, 1e-20), 0.1))
         source = cov.source
         self.height, self.width = source.height, sum(cov.widths)
-        self.stored = sum(view.stored for view in source.views)
-        fused = compiled.native is not None or source.device.type != "cpu"
-        slowdown = source.read_cost * (1 if fused else 4)
-        self.read = slowdown * sum(
-            view.stored * (SPARSE_READ if view.sparse else READ) for view in source.views
-        )
-        sweeps = k * (1 + len(cov.widths))
-        self.iteration = (
-            max(self.read, self.read / 2 + 0.9 * sweeps * self.stored) + 300 * k * self.width + ITERATION
-        )
+        self.stored, self.read = sum(view.stored for view in source.views), _read_cost(source)
+        self.single_suffices = allowed >= EPS
+        algebra = 300 * k * self.width + ITERATION
+        self.iteration = _pass_cost(source, k, False) + algebra
+        is_coarse = self.single_suffices or coarse_pays(cov, k)
+        self.with_model = _pass_cost(source, k, is_coarse) + algebra + 8 * k * self.width**2
+        self.closing = self.iteration if is_coarse and not self.single_suffices else 0
 
-    def factor(self, widths: list[int]) -> float:
-        svd = 0 if len(widths) == 1 else 7 * min(widths) ** 3 + math.prod(widths) * sum(widths)
-        return sum(width**3 for width in widths) + svd
+    def factor(self, widths: list[int], is_rough: bool = False) -> float:
+        svd = (
+            0
+            if len(widths) == 1
+            else (3 if is_rough else 6) * min(widths) ** 3 + math.prod(widths) * sum(widths)
+        )
+        return 1.5 * sum(width**3 for width in widths) + svd
 
-    def gram(self) -> float:
-        return min(self.height * self.width**2, ENTRY_COST * self.stored**2 / self.height) / 2 + self.read
+    def gram(self, rows: float, single: bool) -> float:
+        by_panels = rows * self.width * (self.width / 2 * (SINGLE if single else 1) + PACKING)
+        return min(by_panels, ENTRY_COST * self.stored**2 / self.height / 2) + self.read
+
+    def trial(self, single: bool) -> float:
+        return single * (0.7 * sum(width**3 for width in self.cov.widths) + ITERATION)
 
     def fits(self, widths: list[int], extra: int = 0) -> bool:
         return self.cov.source.has_memory(1.5 * (model_numbers(widths) + extra))
@@ -69,7 +119,7 @@ class _Costs:
         if not self.fits(widths):
             return math.inf
         if not wide:
-            return self.gram() + self.factor(widths)
+            return self.gram(self.height, False) + self.factor(widths)
         views = [cov.source.views[i] for i in wide]
         reduction = sum(
             self.height * v.stored * (100 if v.sparse else 1.5) + 5 * self.height**3 for v in views
@@ -79,59 +129,101 @@ class _Costs:
     def exact(self, single: bool) -> float:
         if not self.fits(self.cov.widths):
             return math.inf
-        return self.gram() * (0.52 if single else 1) + self.factor(self.cov.widths) + 2 * self.iteration
+        checking = 0 if single and self.single_suffices else self.iteration + 2 * ITERATION
+        return (
+            self.trial(single)
+            + self.gram(self.height, single)
+            + self.factor(self.cov.widths, single)
+            + checking
+        )
 
     def model_in_iterations(self) -> float:
         cost = self.exact(False)
         return 0 if cost < NEGLIGIBLE else cost / self.iteration
 
-    def sketched(self, size: int) -> float:
-        widths = self.cov.widths
-        if not self.fits(widths, size * self.width):
-            return math.inf
-        iterations = 1 + 1.2 * self.digits / math.log(size / self.width)
-        return 2 * self.read + size * self.width**2 / 2 + self.factor(widths) + iterations * self.iteration
+    def iterating(self, rows: float) -> float:
+        """With a sketch of so many ``rows``, an iteration leaves about width / rows of the error."""
+        share = max(self.cov.widths) / rows
+        if (
+            len(self.cov.widths) == 2
+        ):  # the sketch blurs neighbouring correlations, and more pairs have closer ones
+            share *= 1.5 + self.k**0.6
+        return (0.5 + self.digits / -math.log(min(share, 0.7))) * self.with_model + self.closing
 
-    def best_sketch(self) -> tuple[float, int]:
-        # A sketch is held in memory, so it stays a small share of the data.
-        sizes = [m * self.width for m in (3, 4, 6, 8, 12, 16, 24, 32) if m * self.width <= self.height / 8]
-        return min(((self.sketched(size), size) for size in sizes), default=(math.inf, 0))
+    def sketches(self) -> list[tuple[float, Plan]]:
+        """Folds where the rows allow them; else stored sketches, which stay a small share of the data."""
+        widths, found = self.cov.widths, []
+        factor = self.factor(widths, True)
+        if can_fold(self.cov.source) and self.fits(widths):
+            for depth, single in product(DEPTHS, (True, False)):
+                if self.height / depth >= FOLDED_ROWS * max(widths):
+                    building = self.trial(single) + self.gram(self.height / depth, single) + factor
+                    cost = building + self.iterating(self.height / (depth - 1))
+                    found.append((cost, Plan("lobpcg", "sketch", single=single, depth=depth)))
+            return found
+        for size in (rows * self.width for rows in SIZES):
+            if size <= self.height / 8 and self.fits(widths, size * self.width):
+                cost = 2 * self.read + size * self.width**2 / 2 + factor + self.iterating(size)
+                found.append((cost, Plan("lobpcg", "sketch", size)))
+        return found
 
 
 def make_plan(
-    cov: Covariances, k: int, solver: str, preconditioner: str, size: int | None, tol: float
+    cov: Covariances,
+    k: int,
+    solver: str,
+    preconditioner: str,
+    size: int | None,
+    tol: float,
+    allowed: float = 0.0,
 ) -> Plan:
-    """Fill in what the options leave to ``"auto"``, or as None, by what should be fastest."""
-    if (
-        solver == "direct"
-        or cov.source.has_gram
-        or (solver == "auto" and cov.kept_gram is not None and preconditioner == "auto" and size is None)
-    ):
+    """Fill in what the options leave to ``"auto"``, or as None, by what should be fastest.
+
+    ``allowed`` is the error that float32 arithmetic may leave in an eigenvalue.
+    """
+    is_free = solver == preconditioner == "auto" and size is None
+    if solver == "direct" or cov.source.has_gram or (is_free and cov.kept_gram is not None):
         return Plan("direct", "exact")
-    costs = _Costs(cov, k, tol)
-    sketch_cost, sketch_size = costs.best_sketch()
-    if solver == "auto" and preconditioner == "auto" and size is None:
-        direct = costs.direct()
-        patience = None if direct == math.inf else max(10, round(direct / costs.iteration))
-        options = [
-            (direct, Plan("direct", "exact")),
-            (1.15 * costs.exact(True), Plan("lobpcg", "exact", single=True, patience=patience)),
-            (1.15 * sketch_cost, Plan("lobpcg", "sketch", sketch_size, patience=patience)),
-            (
-                2 * BLIND_ITERATIONS * costs.iteration,
-                Plan("lobpcg", "block", patience=patience, model_cost=costs.model_in_iterations()),
-            ),
-        ]
-        return options[0][1] if direct < NEGLIGIBLE else min(options, key=lambda option: option[0])[1]
-    solver = "lobpcg" if solver == "auto" else solver
+    costs = _Costs(cov, k, tol, allowed)
+    if is_free:
+        return _fastest(costs)
+    solver, sketches = "lobpcg" if solver == "auto" else solver, costs.sketches()
     if preconditioner == "auto":
-        dense = min(sketch_cost, costs.exact(False)) < max(NEGLIGIBLE, 4 * BLIND_ITERATIONS * costs.iteration)
+        cheapest = min([costs.exact(False), *(cost for cost, _ in sketches)])
+        dense = cheapest < max(NEGLIGIBLE, 4 * BLIND_ITERATIONS * costs.iteration)
         preconditioner = "sketch" if size is not None or dense else "block"
     if preconditioner == "sketch" and size is None:
-        size = sketch_size or max(
-            default_sketch_size(costs.height, cov.widths[i], cov.has_ridge(i)) for i in cov.views
-        )
+        if sketches and costs.exact(False) >= NEGLIGIBLE:
+            chosen = _cheapest_that_resolves(cov, sketches)
+            return replace(chosen, solver=solver, model_cost=costs.model_in_iterations())
+        size = max(default_sketch_size(costs.height, cov.widths[i], cov.has_ridge(i)) for i in cov.views)
     return Plan(solver, preconditioner, size, model_cost=costs.model_in_iterations())
+
+
+def _fastest(costs: _Costs) -> Plan:
+    direct = costs.direct()
+    if direct < NEGLIGIBLE:
+        return Plan("direct", "exact")
+    patience = None if direct == math.inf else max(10, round(direct / costs.iteration))
+    in_single = Plan("lobpcg", "exact", single=True, may_stop_at_model=True)
+    options = [(direct, Plan("direct", "exact")), (costs.exact(True), in_single)]
+    # A sketch's iterations depend on gaps that are not known yet, so it must promise a clear gain.
+    options += [(1.1 * cost, replace(plan, patience=patience)) for cost, plan in costs.sketches()]
+    blind = Plan("lobpcg", "block", patience=patience, model_cost=costs.model_in_iterations())
+    chosen = _cheapest_that_resolves(costs.cov, [*options, (2 * BLIND_ITERATIONS * costs.iteration, blind)])
+    if chosen.single and chosen.depth is not None and costs.exact(True) < direct:
+        return replace(
+            chosen, patience=max(15, round(costs.exact(True) / costs.with_model)), instead=in_single
+        )
+    return chosen
+
+
+def _cheapest_that_resolves(cov: Covariances, options: list[tuple[float, Plan]]) -> Plan:
+    """A plan in float32 is tried on a few rows first, so that no Gram matrix has to be formed again."""
+    ranked = [plan for _, plan in sorted(options, key=lambda option: option[0])]
+    if not ranked[0].single or resolves_in_single(cov, cov.source.height // (ranked[0].depth or 1)):
+        return ranked[0]
+    return next(plan for plan in ranked if not plan.single)
 
 
 def longest_call(cov: Covariances, k: int, chosen: Plan) -> float:

@@ -87,17 +87,18 @@ class _Problem:
         images = [B.matmul(block) for B, block in zip(self.B, x, strict=True)]
         pulled = list(self.A.matmul(torch.cat(x)).split(self.widths))
         self._observe(x, images)
-        if isinstance(self.pencil, LDAPencil):
-            values, rotations = self.pencil.ritz(x, [self.pencil.factor @ x[0]])
-        else:
-            values, rotations = self.pencil.ritz(x, pulled[::-1])
+        couplings = [self.pencil.factor @ x[0]] if isinstance(self.pencil, LDAPencil) else pulled[::-1]
+        values, rotations = self.pencil.ritz(x, couplings)
         values, following = values[: self.k], float(values[self.k]) if len(values) > self.k else None
         terms = zip(pulled, rotations[::-1], images, rotations, strict=True)
         residuals = [a @ other - b @ own * values for a, other, b, own in terms]
         done = not self.monitor.unconverged(
             values, following, residuals, self.monitor.whitened(residuals)
         ).any()
-        self.solution = Solution(values, [b @ r for b, r in zip(x, rotations, strict=True)], done, iteration)
+        x, images, couplings = (
+            [b @ r for b, r in zip(parts, rotations, strict=True)] for parts in (x, images, couplings)
+        )
+        self.solution = Solution(values, x, done, iteration, (images, couplings))
         return done
 
     def _observe(self, x: PerView, images: PerView) -> None:

@@ -27,11 +27,15 @@ def reduced_covariances(cov: Covariances) -> tuple[Covariances, list[Lift]]:
     for i in cov.views:
         if is_wide(cov, i):
             views[i], lifts[i] = reduce_view(cov, i)
-            # A multiple of B has the same eigenvectors. At a shrinkage of 1, the rows' part is only tiny.
-            rows_share = max(1 - shrinkage[i], torch.finfo(cov.like.dtype).eps)
-            regs[i], shrinkage[i] = cov.ridge_as_scaled_identity(i)[0] / rows_share, 0.0
+            # A multiple of B has the same eigenvectors.
+            regs[i], shrinkage[i] = cov.ridge_as_scaled_identity(i)[0] / rows_share(cov, i), 0.0
     small = RowSource(views, source.labels, source.device, source.weights)
     return Covariances(small, regs, cov.divisor, cov.center, shrinkage), lifts
+
+
+def rows_share(cov: Covariances, i: int) -> float:
+    """The factor of the rows' own covariance in ``B``. At a shrinkage of 1, a tiny one does as well as 0."""
+    return max(1 - cov.shrinkage[i], torch.finfo(cov.like.dtype).eps)
 
 
 def reduce_view(cov: Covariances, i: int) -> tuple[View, Lift]:

@@ -1,17 +1,19 @@
 """Solves a pencil: makes a plan, builds the preconditioner and the start, and runs the solver."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
-from torch import Generator
+from torch import Generator, Tensor
 
 from ..._interrupts import interruptible
 from ..._progress import progress_bar
 from ...linalg.low_rank import WhitenedOperator
 from ...linalg.operators import Operator
 from ...preconditioning.kinds import build_preconditioner
-from ...preconditioning.model import Model, exact_model, sketched_model
+from ...preconditioning.model import Model, exact_model, folded_model, sketched_model
 from ...preconditioning.whitening import drop_null_part
 from .answer import Answer, doubts_as_causes
 from .class_solve import class_solve, pays_off
@@ -19,16 +21,16 @@ from .lobpcg import Precondition, lobpcg, random_vectors, space_capacity
 from .monitor import Monitor, Solution
 from .options import Options
 from .pencils import LDAPencil, ModelSolution, Pencil, PerView, RankError
-from .planning import Plan, longest_call, make_plan
+from .planning import Plan, coarse_pays, longest_call, make_plan
+from .remainder import TOTAL_TOL, sum_of_the_rest
 from .riemannian import riemannian
-from .row_space import is_wide, reduced_covariances
+from .row_space import is_wide, reduced_covariances, rows_share
+from .shortcuts import allowed_error, error_of_model, iterate_cheaply
+from .small import dense_enough, small_answer
 
 # Beside its search space, a solver holds about this many vectors for each component and view.
 WORKING_VECTORS = {"lobpcg": 12, "cg": 60, "trust-region": 60}
 DEFAULT_MAX_ITER = {"direct": 2000, "lobpcg": 2000, "cg": 2000, "trust-region": 200}
-# A dense solve needs no refinement if its error is under eps to this power, however small ``tol`` is: the
-# products that would refine it round by as much.
-DENSE_ENOUGH_POWER = 0.7
 
 
 def solve_pencil(
@@ -39,7 +41,11 @@ def solve_pencil(
     ``nearby`` is the answer to a similar problem. It is the start, unless a dense model gives a better one.
     """
     cov, tol = pencil.cov, options.tolerance(pencil.cov)
-    plan = make_plan(cov, k, options.solver, options.preconditioner, options.sketch_size, tol)
+    if (answer := small_answer(pencil, k, flexible, options)) is not None:
+        return answer
+    allowed = allowed_error(cov, options.tol)
+    with interruptible(max(cov.widths) ** 3):
+        plan = make_plan(cov, k, options.solver, options.preconditioner, options.sketch_size, tol, allowed)
     max_iter = options.max_iter or DEFAULT_MAX_ITER[plan.solver]
     with (
         progress_bar(options.verbose, f"{options.title} ({plan.solver})") as report,
@@ -47,16 +53,20 @@ def solve_pencil(
         doubts_as_causes(cov),
     ):
         monitor = Monitor(pencil, tol, report)
-        search = Search(pencil, k, flexible, monitor, max_iter, options.generator)
+        search = Search(pencil, k, flexible, monitor, max_iter, options.generator, allowed)
         if plan.solver == "direct":
             solution, solver = search.direct(), "direct"
         else:
             solution, solver = search.iterative(plan, nearby)
-    return Answer.of(solution, solver, monitor, options.title)
+        remainder = search.remainder(solution, plan)
+    return Answer.of(solution, solver, monitor, options.title, remainder)
 
 
 class Search:
-    """One fit's search for the top ``k`` eigenpairs, or for as many as exist if ``k`` is ``flexible``."""
+    """One fit's search for the top ``k`` eigenpairs, or for as many as exist if ``k`` is ``flexible``.
+
+    ``allowed`` is the error that float32 arithmetic may leave in them.
+    """
 
     def __init__(
         self,
@@ -66,9 +76,13 @@ class Search:
         monitor: Monitor,
         max_iter: int,
         generator: Generator | None,
+        allowed: float = 0.0,
     ) -> None:
         self.pencil, self.cov, self.k, self.flexible = pencil, pencil.cov, k, flexible
-        self.monitor, self.max_iter, self.generator = monitor, max_iter, generator
+        self.monitor, self.max_iter, self.generator, self.allowed = monitor, max_iter, generator, allowed
+        # What the search leaves for ``remainder``.
+        self.exact_remainder: float | None = None
+        self.solve_first_view: Callable[[Tensor], Tensor]
         self._limit_to(self.cov.ranks)
 
     def iterative(self, plan: Plan, nearby: PerView | None) -> tuple[Solution, str]:
@@ -80,12 +94,42 @@ class Search:
             is_usable = nearby is not None and nearby[0].shape[1] == self.k
             solution = self._without_model(plan, None, limit, nearby if is_usable else None)
         else:
-            solution = self._with_model(plan.solver, model, self._solve_model(model), limit)
+            found = self._solve_model(model)
+            if (
+                plan.may_stop_at_model
+                and (error := error_of_model(self.pencil, model, found)) <= self.allowed
+            ):
+                return self._as_found(model, found, error, True), "direct"
+            if plan.patience is not None and limit < self.max_iter:
+                if not found.stands_out:
+                    return self._instead(plan)
+                self.monitor.patience = plan.patience
+            solution = self._with_model(plan.solver, model, found, limit)
         if solution.converged or plan.patience is None or limit == self.max_iter:
             return solution, plan.solver
-        # Close eigenvalues have made iterating cost as much as the dense solve.
-        dense = self.direct()
-        return replace(dense, iterations=solution.iterations + dense.iterations), "direct"
+        dense, solver = self._instead(plan)
+        return replace(dense, iterations=solution.iterations + dense.iterations), solver
+
+    def _instead(self, plan: Plan) -> tuple[Solution, str]:
+        """Close eigenvalues would make iterating on ``plan`` cost more than the Gram matrix of all rows."""
+        self.monitor.patience, self.monitor.has_given_up = math.inf, False
+        self.monitor.use(None)
+        return (self.direct(), "direct") if plan.instead is None else self.iterative(plan.instead, None)
+
+    def remainder(self, solution: Solution, plan: Plan) -> float | None:
+        """For LDA, the sum of the eigenvalues after those of ``solution``; None if that is not to be had."""
+        pencil, cov = self.pencil, self.cov
+        if not isinstance(pencil, LDAPencil) or not solution.converged:
+            return None
+        if len(solution.values) >= min(len(pencil.factor) - 1, cov.ranks[0]):
+            return 0.0
+        if self.exact_remainder is not None:
+            return self.exact_remainder
+        if plan.model_cost == 0:
+            return pencil.solve_model(exact_model(cov, cov.views), self.k).remainder
+        return sum_of_the_rest(
+            pencil, solution.values, solution.vectors[0], self.solve_first_view, self.max_iter
+        )
 
     def _require_memory(self, solver: str) -> None:
         cov, k = self.cov, self.k
@@ -106,6 +150,8 @@ class Search:
         cov = self.cov
         if plan.preconditioner == "exact":
             return exact_model(cov, cov.views, single=plan.single)
+        if plan.depth is not None:
+            return folded_model(cov, plan.depth, self.generator, plan.single)
         if plan.preconditioner != "sketch" or plan.size is None:
             return None
         if plan.size < max(map(cov.active, cov.views)):  # such a sketch has not seen every direction
@@ -116,21 +162,38 @@ class Search:
 
     def _solve_model(self, model: Model) -> ModelSolution:
         self.pencil.check_null_space(model.whitenings[0].null)
-        self.cov.ranks = [w.basis.shape[1] for w in model.whitenings]
+        self.cov.ranks, self.cov.are_ranks_exact = [w.basis.shape[1] for w in model.whitenings], True
         self._limit_to(self.cov.ranks)
         found = self.pencil.solve_model(model, self.k)
         self.monitor.use(model, float(found.values[-1]) - found.next_value)
+        first = model.whitenings[0]
+        self.solve_first_view = lambda residuals: first.basis @ (first.basis.mT @ residuals)
+        if model.products is not None and not first.repaired:
+            error = first.error if first.is_shifted else model.products.error
+            if error * self.monitor.model_stretch / first.basis.shape[1] < TOTAL_TOL:
+                self.exact_remainder = found.remainder
         return found
 
     def _with_model(self, solver: str, model: Model, found: ModelSolution, limit: int) -> Solution:
         bases = [w.basis for w in model.whitenings]
 
-        def precondition(_: PerView, whitened: PerView) -> PerView:
-            return [basis @ c for basis, c in zip(bases, found.correct(whitened), strict=True)]
+        def precondition(_: PerView, whitened: PerView, values: Tensor) -> PerView:
+            return [basis @ c for basis, c in zip(bases, found.correct(whitened, values), strict=True)]
 
         metrics = [] if solver == "lobpcg" else [WhitenedOperator(basis) for basis in bases]
-        solution = self._iterate(solver, found.vectors, metrics, precondition, limit)
-        return self._least_norm(solution, model)
+        begun = None
+        if solver == "lobpcg":
+            run = partial(
+                lobpcg, self.pencil, precondition=precondition, monitor=self.monitor, generator=self.generator
+            )
+            begun = iterate_cheaply(
+                run, self.monitor, found, limit, self.allowed, coarse_pays(self.cov, self.k)
+            )
+        if begun is not None and (begun.converged or begun.iterations >= limit or self.monitor.has_given_up):
+            return self._least_norm(begun, model)
+        start, spent = (found.vectors, 0) if begun is None else (begun.vectors, begun.iterations)
+        solution = self._iterate(solver, start, metrics, precondition, limit - spent)
+        return self._least_norm(replace(solution, iterations=solution.iterations + spent), model)
 
     def _iterate(
         self, solver: str, start: PerView, metrics: Sequence[Operator], precondition: Precondition, limit: int
@@ -149,7 +212,7 @@ class Search:
         for _ in range(2):  # a stall may come from the rounding that the kept products have gathered
             solution = lobpcg(pencil, start, precondition, monitor, limit - spent, self.generator)
             start, spent = solution.vectors, spent + solution.iterations
-            if solution.converged or spent >= limit:
+            if solution.converged or spent >= limit or monitor.has_given_up:
                 break
         return replace(solution, iterations=spent)
 
@@ -175,16 +238,19 @@ class Search:
                 block if mask is None else block * mask for block, mask in zip(blocks, masks, strict=True)
             ]
 
-        def precondition(residuals: PerView, _: PerView) -> PerView:
+        def precondition(residuals: PerView, _: PerView, values: Tensor) -> PerView:
             return masked([M.solve(r) for M, r in zip(metrics, residuals, strict=True)])
 
+        self.solve_first_view = lambda residuals: masked([metrics[0].solve(residuals)])[0]
         spent, self.monitor.proof_by_model = 0, plan.model_cost
         if start is None and plan.solver == "lobpcg" and limit > 1 and pays_off(pencil, self.k):
             assert isinstance(pencil, LDAPencil)
             guess = None if nearby is None else nearby[0]
             found, spent = class_solve(pencil, self.k, metrics[0].solve, self.monitor, limit - 1, guess)
             start = [found]
-        start = start or nearby or pencil.guess(metrics, self.k) or random_vectors(pencil, self.k, self.generator)
+        start = (
+            start or nearby or pencil.guess(metrics, self.k) or random_vectors(pencil, self.k, self.generator)
+        )
         start = masked(start)
         try:
             solution = self._iterate(plan.solver, start, metrics, precondition, limit - spent)
@@ -211,12 +277,17 @@ class Search:
         found = self._solve_model(model)
         parts = zip(model.whitenings, cov.diagonal, found.vectors, strict=True)
         error = max(w.error * float((diagonal @ x.square()).max()) for w, diagonal, x in parts)
-        enough = max(self.monitor.tol, torch.finfo(cov.like.dtype).eps ** DENSE_ENOUGH_POWER)
+        enough = dense_enough(cov, self.monitor.tol)
         needs_refining = error > enough or any(white.repaired for white in model.whitenings)
         if needs_refining and cov.source.rereadable:
             return self._with_model("lobpcg", model, found, self.max_iter)
+        return self._as_found(model, found, error, error <= enough**0.5)
+
+    def _as_found(self, model: Model, found: ModelSolution, error: float, converged: bool) -> Solution:
+        """The exact ``model``'s own eigenpairs."""
         self.monitor.record(found.values, error)
-        return self._least_norm(Solution(found.values, found.vectors, error <= enough**0.5, 1), model)
+        products = self.pencil.apply(found.vectors, model.products)
+        return self._least_norm(Solution(found.values, found.vectors, converged, 1, products), model)
 
     def _direct_in_row_space(self) -> Solution:
         cov = self.cov
@@ -224,7 +295,10 @@ class Search:
         small, lifts = reduced_covariances(cov)
         pencil, k = type(self.pencil)(small), min(self.k, *small.widths)
         quiet = Monitor(pencil, self.monitor.tol, lambda **figures: None)
-        solution = Search(pencil, k, self.flexible, quiet, self.max_iter, self.generator).direct()
+        reduced = Search(pencil, k, self.flexible, quiet, self.max_iter, self.generator)
+        solution = reduced.direct()
+        if reduced.exact_remainder is not None:  # shrinkage has scaled the small problem's eigenvalues
+            self.exact_remainder = reduced.exact_remainder / rows_share(cov, 0)
         pairs = zip(lifts, solution.vectors, strict=True)
         start = [torch.nn.functional.pad(lift(x), (0, self.k - x.shape[1])) for lift, x in pairs]
         # One pass checks the answer against the data itself; more follow only if it falls short.

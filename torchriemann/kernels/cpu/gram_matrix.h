@@ -6,74 +6,114 @@ constexpr int kTileRows = kVectorBytes == 64 ? 8 : 4;
 template <class T>
 constexpr Index kPanel = 3 * kLanes<T>;
 
-// out[i][j] += sum over r of left[r][i] * right[r][j], for i < height and j < width
-template <class T>
+// out[i][j] += sum over r of left[r][i] * right[r][j], for i < height and j < width, which J vectors cover
+template <int J, class T>
 __attribute__((noinline)) void outer_tile(const T* left, const T* right, Index depth, double* out, Index cols,
                                           Index height, Index width) {
   for (Index i = 0; i < height; ++i)
     for (Index j = 0; j < width + 7; j += 8) __builtin_prefetch(out + i * cols + j, 1);
-  Vec<T> sums[kTileRows][3] = {};
+  Vec<T> sums[kTileRows][J] = {};
   _Pragma("GCC unroll 2") for (Index r = 0; r < depth; ++r, left += kPanel<T>, right += kPanel<T>) {
-    const Vec<T> b0 = load(right), b1 = load(right + kLanes<T>), b2 = load(right + 2 * kLanes<T>);
+    Vec<T> b[J];
+    TR_UNROLL for (int j = 0; j < J; ++j) b[j] = load(right + j * kLanes<T>);
     TR_UNROLL for (int i = 0; i < kTileRows; ++i) {
-      sums[i][0] += b0 * left[i];
-      sums[i][1] += b1 * left[i];
-      sums[i][2] += b2 * left[i];
+      TR_UNROLL for (int j = 0; j < J; ++j) sums[i][j] += b[j] * left[i];
     }
   }
-  T tile[kTileRows][kPanel<T>];
+  T tile[kTileRows][J * kLanes<T>];
   TR_UNROLL for (int i = 0; i < kTileRows; ++i) {
-    TR_UNROLL for (int j = 0; j < 3; ++j) store(tile[i] + j * kLanes<T>, sums[i][j]);
+    TR_UNROLL for (int j = 0; j < J; ++j) store(tile[i] + j * kLanes<T>, sums[i][j]);
   }
   for (Index i = 0; i < height; ++i) {
-    if (width == kPanel<T>) {
-      _Pragma("omp simd") for (Index j = 0; j < kPanel<T>; ++j) out[i * cols + j] += tile[i][j];
+    if (width == J * kLanes<T>) {
+      _Pragma("omp simd") for (Index j = 0; j < J * kLanes<T>; ++j) out[i * cols + j] += tile[i][j];
     } else {
       for (Index j = 0; j < width; ++j) out[i * cols + j] += tile[i][j];
     }
   }
 }
 
+// What two rows are mixed by: first' = a first + b second, and second' = c first + d second.
+struct Mixture {
+  double a, b, c, d;
+};
+
+// A rotation leaves the Gram matrix as it is. In float32 it keeps values that repeat, such as zeros and
+// counts, from rounding the same way each time: on images, that makes the errors some twenty times smaller.
+template <class T>
+TR_INLINE Mixture mixture(const Block& z, Index row, bool has_second) {
+  const double first = z.weights ? std::sqrt(z.weights[row]) : 1;
+  const double second = !has_second ? 0 : z.weights ? std::sqrt(z.weights[row + 1]) : 1;
+  if (sizeof(T) == 8) return {first, 0, 0, second};
+  const double t = 0.2 + 0.6 * (std::uint32_t(row) * 2654435769u) / 4294967296.0;  // the tangent of half the angle
+  const double cosine = (1 - t * t) / (1 + t * t), sine = 2 * t / (1 + t * t);
+  return {cosine * first, sine * second, -sine * first, cosine * second};
+}
+
 template <class T>
 void gram_by_panels(const GramMatrixArgs& a, Index cols, int threads) {
-  constexpr Index kWide = kPanel<T>, kGroup = 16, kBatch = 16;
+  constexpr Index kWide = kPanel<T>, kGroup = 16, kBatch = 32;
   const Index rows = a.blocks[0].rows, panels = ceil_div(cols, kWide), padded = panels * kWide;
   const Index layers = std::clamp<Index>(1024 / cols, 1, ceil_div(rows, kDepth));
-  const Index groups = ceil_div(panels, kGroup);
+  const Index groups = ceil_div(panels, kGroup), deepest = std::min(kDepth, round_up(rows, 2));
+  // Transposing needs many rows at once. Otherwise two at a time stay in the first-level cache.
+  const bool transposes = std::any_of(a.blocks, a.blocks + a.views, [](auto& z) { return !z.sparse() && !row_major(z); });
+  const Index together = transposes || cols < 128 ? kBatch : 2;
+  if (rows * cols * cols < (1 << 20)) threads = 1;
   std::vector<double> scale(padded, 0.0);
   std::copy_n(a.scale, cols, scale.begin());
   Scratch<T> packed;  // one array for each layer of rows and panel of columns
-  packed.reserve(layers * panels, kDepth * kWide + kTileRows);
+  packed.reserve(layers * panels, deepest * kWide + kTileRows);
+  for (Index p = 0; p < layers * panels; ++p) std::fill_n(packed[p] + deepest * kWide, kTileRows, T(0));
   Scratch<double> staged;
-  staged.reserve(threads, kBatch * padded);
-  std::fill_n(packed[0], packed[layers * panels] - packed[0], T(0));
-  std::fill_n(staged[0], staged[threads] - staged[0], 0.0);
-  if (rows * cols * cols < (1 << 20)) threads = 1;
+  staged.reserve(threads, together * padded);
+  std::fill(staged[0], staged[threads], 0.0);
+
+  // Rows `row` and `row + 1` of the data lie at `source`, and become rows `place` and `place + 1` of the slab.
+  auto pack_pair = [&](const double* source, Index row, Index place) {
+    const Mixture m = mixture<T>(a.blocks[0], row, row + 1 < rows);
+    Lookahead ahead[kMaxViews];
+    for (int v = 0; v < a.views; ++v) {
+      const Block& z = a.blocks[v];
+      ahead[v] = z.sparse() ? Lookahead{} : rows_after(z, row + 2, 2, ceil_div(2 * z.cols * item_bytes(z), panels * kWide / kLanes<double>));
+    }
+    for (Index p = 0; p < panels; ++p) {
+      T* __restrict target = packed[place / kDepth * panels + p] + place % kDepth * kWide;
+      for (Index j = 0; j < kWide; j += kLanes<double>) {
+        for (int v = 0; v < a.views; ++v) ahead[v].fetch();
+        const Vec<double> factor = load(&scale[p * kWide + j]);
+        const Vec<double> first = load(source + p * kWide + j) * factor;
+        const Vec<double> second = load(source + padded + p * kWide + j) * factor;
+        store_as(target + j, m.a * first + m.b * second);
+        store_as(target + kWide + j, m.c * first + m.d * second);
+      }
+    }
+  };
 
   for (Index base = 0; base < rows; base += layers * kDepth) {
     const Index slab = std::min(layers * kDepth, rows - base);
     parallel(ceil_div(slab, kBatch), threads, [&](Index job, int thread) {
-      const Index first = job * kBatch, count = std::min(kBatch, slab - first);
-      for (Index v = 0, j = 0; v < a.views; j += a.blocks[v++].cols)
-        stage(a.blocks[v], base + first, count, staged[thread] + j, padded);
-      double roots[kBatch];
-      for (Index r = 0; r < count; ++r) roots[r] = std::sqrt(a.blocks[0].weight(base + first + r));
-      for (Index p = 0; p < panels; ++p)
-        for (Index r = 0; r < count; ++r) {
-          T* target = packed[first / kDepth * panels + p] + (first % kDepth + r) * kWide;
-          const double *source = staged[thread] + r * padded + p * kWide, *factor = scale.data() + p * kWide;
-          _Pragma("omp simd") for (Index j = 0; j < kWide; ++j) target[j] = T(source[j] * roots[r] * factor[j]);
-        }
+      for (Index first = job * kBatch; first < std::min(slab, (job + 1) * kBatch); first += together) {
+        const Index count = std::min(together, slab - first);
+        for (Index v = 0, j = 0; v < a.views; j += a.blocks[v++].cols)
+          stage(a.blocks[v], base + first, count, staged[thread] + j, padded);
+        for (Index r = 0; r < count; r += 2) pack_pair(staged[thread] + r * padded, base + first + r, first + r);
+      }
     });
     // Neighbouring jobs share a group of right-hand panels, which stays in the second-level cache.
     parallel(groups * panels, threads, [&](Index job, int) {
       const Index own = job % panels, group = job / panels, end = std::min(panels, (group + 1) * kGroup);
       for (Index layer = 0; layer * kDepth < slab; ++layer)
         for (Index p = std::max(own, group * kGroup); p < end; ++p)
-          for (Index i = 0, row = own * kWide; i < kWide && row < cols; i += kTileRows, row += kTileRows)
-            outer_tile(packed[layer * panels + own] + i, packed[layer * panels + p],
-                       std::min(kDepth, slab - layer * kDepth), a.out + row * cols + p * kWide, cols,
-                       std::min<Index>({kTileRows, kWide - i, cols - row}), std::min(kWide, cols - p * kWide));
+          for (Index i = 0, row = own * kWide; i < kWide && row < cols; i += kTileRows, row += kTileRows) {
+            const Index skipped = p == own ? i / kLanes<T> * kLanes<T> : 0;  // they lie beneath the diagonal
+            const Index column = p * kWide + skipped, width = std::min(kWide - skipped, cols - column);
+            with_constant<3>(int(ceil_div(width, kLanes<T>)), [&](auto J) {
+              outer_tile<J>(packed[layer * panels + own] + i, packed[layer * panels + p] + skipped,
+                            std::min(kDepth, round_up(slab, 2) - layer * kDepth), a.out + row * cols + column, cols,
+                            std::min<Index>({kTileRows, kWide - i, cols - row}), width);
+            });
+          }
     });
   }
 }

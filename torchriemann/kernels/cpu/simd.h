@@ -41,6 +41,13 @@ TR_INLINE void store(T* p, Vec<T> v) {
   *reinterpret_cast<typename Lanes<T, kLanes<T>>::unaligned*>(p) = v;
 }
 
+// A vector of float64, written as numbers of the type T.
+template <class T>
+TR_INLINE void store_as(T* p, Vec<double> v) {
+  using Narrow = Lanes<T, kLanes<double>>;
+  *reinterpret_cast<typename Narrow::unaligned*>(p) = __builtin_convertvector(v, typename Narrow::type);
+}
+
 template <class T, int N = kLanes<T>>
 TR_INLINE T lane_sum(typename Lanes<T, N>::type v) {
   if constexpr (N == 2) {

@@ -1,0 +1,70 @@
+"""When a Gram matrix may be multiplied in float32, and how wrong it then is."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .. import _random
+from ..data.covariance import Covariances
+from ..data.rows import GRAM_ROWS
+
+EPS = torch.finfo(torch.float32).eps
+# The kernel sums ``GRAM_ROWS`` rows in float32, which errs by about this many eps. Such errors average out,
+SLAB_ROUNDINGS = 2.5
+# down to this share of eps, below which what repeated values have in common is left.
+LEAST_ROUNDINGS = 0.25
+# Sparse rows are centred after their products. Float32 has too few digits to lose more than this factor.
+MAX_CANCELLATION = 30
+# A direction is resolved if the matrix's error is under this share of its variance.
+RESOLVED = 0.1
+# Products with the rows must settle the others. Beyond this share of them, that costs more than float64.
+MAX_UNRESOLVED = 1 / 32
+# The trial has this many rows a column, which at most halves the variances' harmonic mean.
+TRIAL_ROWS = 2
+# So many random vectors count its unresolved directions, to about a tenth.
+TRIAL_PROBES = 16
+
+
+def entry_error(rows: int, diagonal_errors: Tensor | None = None) -> float:
+    """The typical error in a float32 Gram matrix of so many ``rows``, scaled to a unit diagonal.
+
+    The diagonal has the largest sums, so where its errors are known they stand for those of all entries.
+    """
+    expected = EPS * max(SLAB_ROUNDINGS / math.sqrt(max(rows / GRAM_ROWS, 1)), LEAST_ROUNDINGS)
+    return (
+        expected if diagonal_errors is None else max(expected, float(diagonal_errors.square().mean().sqrt()))
+    )
+
+
+def spectral_error(entry: float, width: int) -> float:
+    """The norm of a symmetric matrix of independent errors of the size ``entry``."""
+    return 2 * entry * math.sqrt(width)
+
+
+def resolves_in_single(cov: Covariances, rows: int) -> bool:
+    """Whether a float32 Gram matrix of so many ``rows`` would resolve nearly all directions of each view.
+
+    A trial on a few rows tells, before the matrix is paid for.
+    """
+    return all(_view_resolves(cov, i, rows) for i in cov.views)
+
+
+def _view_resolves(cov: Covariances, i: int, rows: int) -> bool:
+    width, scale = cov.widths[i], cov.scale[i]
+    least = spectral_error(entry_error(rows), width) / RESOLVED
+    if cov.cancellation(i) > MAX_CANCELLATION:
+        return False
+    if torch.where(scale > 0, cov.ridges[i] * scale.square(), 1).min() > least:  # the ridge settles it
+        return True
+    gram = cov.source.gram_of_some_rows(i, TRIAL_ROWS * width, cov.unit_scale([i]))
+    if gram is None:
+        return False
+    cov.regularise_(i, gram)
+    shift = least / TRIAL_ROWS
+    gram.diagonal().add_(scale == 0).add_(shift)
+    factor, failed = torch.linalg.cholesky_ex(gram.float())
+    probes = _random.normal([width, TRIAL_PROBES], factor, _random.seeded(0))
+    # Each direction adds shift / (shift + its variance), squared, which fades quickly once it is resolved.
+    unresolved = (shift * torch.cholesky_solve(probes, factor)).square().sum() / TRIAL_PROBES
+    return not failed and bool(unresolved <= max(MAX_UNRESOLVED * width, 2))
