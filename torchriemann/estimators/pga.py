@@ -11,17 +11,18 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from .. import _memory, _random
-from .._checks import check_choice, check_int, check_real
+from .._checks import check_int, check_real
 from .._modes import plain_torch
 from ..data.names import Names, check_same_columns, column_names
 from ..data.views import as_tensor
-from .geodesic import principal
 from .geodesic.charts import AffineInvariantChart, Chart
+from .geodesic.components import components_of
 from .geodesic.definiteness import typical_variances
 from .geodesic.inputs import chart_for, points_on, warn_of_lost_channels, working_on
 from .geodesic.points import Points, blocks_of
-from .geodesic.precision import SAMPLE, empty_components, rounded_variances, score_noise, scores_agree
-from .geodesic.solver_choice import SOLVERS, SolverChoice
+from .geodesic.precision import SAMPLE, rounded_variances, score_noise, scores_agree
+from .geodesic.quota import check_components
+from .geodesic.solver_choice import SolverChoice
 from .two_sample import Hotelling, compare_means
 
 MAX_ITER = 200
@@ -43,12 +44,15 @@ class PGA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     ``N d min(N, d)`` operations, and a sketch ``N d sketch_size`` for each of its steps.
 
     Args:
-        n_components: The number of principal directions, ``k``; at most ``min(N, d)``.
+        n_components: The number of principal directions, ``k``; at most ``min(N, d)``. Or a share
+            between 0 and 1, for the fewest whose ``explained_variance_ratio_`` adds up to more than that.
+            Points without variance get one.
         manifold: Any manifold with a logarithm, Geoopt's included.
         solver: ``"exact"``; ``"nystrom"``, an approximation from one sketch; or ``"auto"``, which grows a
             sketch until it agrees with ``"exact"``, and turns to that where it is cheaper.
         sketch_size: The directions in the sketch, by default ``2 * k + 10``; for ``"auto"``, in each step of
-            its growth, by default ``k + 10``.
+            its growth, by default ``k + 10``. For a share, the defaults are those of ``k = 10``, and
+            ``"nystrom"`` extends its sketch until it has ``2 * k + 10`` directions.
         random_state: A seed or a generator; None uses torch's global generator.
         power_steps: For ``"nystrom"``, how often the sketch is sharpened first.
         floor: For :class:`~torchriemann.SPD`, raise each matrix's eigenvalues to this share of their mean.
@@ -63,6 +67,7 @@ class PGA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         components_: ``(k, *point)`` orthonormal tangent vectors at the mean.
         explained_variance_: The ``(k,)`` variances of the scores, descending, with the divisor ``N``.
         explained_variance_ratio_: Their ``(k,)`` shares of the mean squared length of the logarithms.
+        n_components_: The number of components, ``k``.
         solver_: The solver that gave the result, ``"exact"`` or ``"nystrom"``.
         n_iter_: The iterations that found the mean. A closed form counts as one.
         converged_: Whether the search for the mean converged.
@@ -103,7 +108,7 @@ class PGA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     def __init__(
         self,
-        n_components: int,
+        n_components: int | float,
         manifold: geoopt.Manifold,
         *,
         solver: str = "auto",
@@ -234,6 +239,7 @@ class PGA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             return compare_means(*scores, noun="component", eps=scores[0].eps, noise=torch.maximum(*noises))
 
     def _fit(self, X: Any) -> Any:
+        choice = SolverChoice.checked(self.solver, self.n_components, self.sketch_size, self.power_steps)
         self._check_options()
         points = points_on(self.manifold, X, "X")
         # The state is replaced in one move, so that a failed fit leaves the earlier one whole.
@@ -241,52 +247,33 @@ class PGA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         fitted.__dict__ = {name: value for name, value in vars(self).items() if not _is_fitted_state(name)}
         fitted._check_feature_names(X, points, reset=True)
         with working_on(points.shape):
-            scores = fitted._fit_afresh(points)
+            scores = fitted._fit_afresh(points, choice)
         self.__dict__ = fitted.__dict__
         return scores
 
-    def _fit_afresh(self, points: Points) -> Any:
+    def _fit_afresh(self, points: Points, choice: SolverChoice) -> Any:
         """Set the fitted state of an estimator that has none, and return the points' scores."""
-        k, count = int(self.n_components), len(points)
         chart = self._chart(points)
         generator = _random.as_generator(self.random_state)
-        choice = self._solver_choice()
-        # The dimension is learnt in steps: from the rows' width, from the tangent space, from the solver.
-        _check_components(k, count, chart.width(points))
+        check_components(choice.fewest, len(points), chart.width(points))
         choice.require_memory(chart, points)
 
         rows = self._fit_mean(chart, points)
-        space = chart.space
-        unit = principal.rescale_(rows)
-        _check_components(k, count, space.dim)
-        (singular, axes), self.solver_ = choice.solve(space, rows, generator)
-        _check_components(k, count, len(axes))
-
-        components = chart.tangents(axes)
-        signs = chart.signs(components)
-        axes = axes * signs
-        components = (components.flatten(1) * signs).view_as(components)
-
-        # A component that holds only rounding gets a variance of exactly zero.
-        to_deviation = unit / count**0.5
-        deviations = singular * to_deviation
         indices, sample = points.sample(SAMPLE)
-        mean_is_iterated = chart.copies_for_mean > 0
-        offset = space.norm(rows.mean(0)) * unit if mean_is_iterated else 0.0
-        zero_scores = empty_components(chart, rows, unit, sample, deviations, axes, offset)
-        if zero_scores.any():
-            self._zero_scores = zero_scores
-            singular = torch.where(zero_scores > 0, 0, singular)
-        variances = (singular * to_deviation).square()
-        total = principal.sum_of_squares(space, rows) or 1  # equal points have ratios of zero, not NaN
+        found = components_of(chart, rows, sample, choice, generator)
+        if found.zero_scores.any():
+            self._zero_scores = found.zero_scores
+        # A component that holds only rounding gets a variance of exactly zero.
+        variances = torch.where(found.zero_scores > 0, 0, found.deviations).square()
 
+        self.n_components_, self.solver_ = len(found.axes), found.solver
         self.mean_ = points.result("mean_", chart.mean)
-        self.components_ = points.result("components_", components)
-        self.explained_variance_ = rounded_variances(points, variances, singular > 0)
-        self.explained_variance_ratio_ = points.result("A ratio", singular.square() / total)
-        scores = self._zeroed(space.gram(axes, rows).mT * unit)
-        if not self._reproduces(points, sample, scores[indices], deviations):
-            self._coordinates = chart.origin, axes
+        self.components_ = points.result("components_", found.tangents)
+        self.explained_variance_ = rounded_variances(points, variances, found.ratios > 0)
+        self.explained_variance_ratio_ = points.result("A ratio", found.ratios)
+        scores = self._zeroed(found.scores)
+        if not self._reproduces(points, sample, scores[indices], found.deviations):
+            self._coordinates = chart.origin, found.axes
         return points.result("A score", scores)
 
     def _fit_mean(self, chart: Chart, points: Points) -> Tensor:
@@ -301,22 +288,11 @@ class PGA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return rows
 
     def _check_options(self) -> None:
-        check_choice("solver", self.solver, SOLVERS)
-        k = check_int("n_components", self.n_components)
-        if self.sketch_size is not None:
-            check_int("sketch_size", self.sketch_size, minimum=k)
-        check_int("power_steps", self.power_steps, minimum=0)
-        if self.power_steps > 0 and self.solver != "nystrom":
-            raise ValueError("power_steps needs solver='nystrom'; the others converge by themselves.")
         if self.tol is not None:
             check_real("tol", self.tol)
         check_int("max_iter", self.max_iter)
         if self.floor is not None:
             check_real("floor", self.floor, positive=True)
-
-    def _solver_choice(self) -> SolverChoice:
-        sketch_size = None if self.sketch_size is None else int(self.sketch_size)
-        return SolverChoice(self.solver, int(self.n_components), sketch_size, int(self.power_steps))
 
     def _chart(self, points: Points) -> Chart:
         return chart_for(self.manifold, points, self.floor, self._typical_variances)
@@ -388,6 +364,12 @@ class PGA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def _n_features_out(self) -> int:
         return len(self.components_)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A stored fit gets the attributes that its format lacks."""
+        super().__setstate__(state)
+        if "components_" in state:
+            vars(self).setdefault("n_components_", len(self.components_))
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = tags.input_tags.three_d_array = True
@@ -397,11 +379,3 @@ class PGA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
 def _is_fitted_state(name: str) -> bool:
     return name.endswith("_") or name in PRIVATE_STATE
-
-
-def _check_components(k: int, count: int, dim: int) -> None:
-    if k > min(count, dim):
-        raise ValueError(
-            f"n_components={k} is more than {min(count, dim)}, the lesser of the points and the dimension "
-            f"(n_samples={count}, n_features={dim}). Lower it."
-        )

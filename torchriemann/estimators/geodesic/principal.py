@@ -19,6 +19,7 @@ from ...tangent.approximation import sharpened
 from ...tangent.sketches import draw
 from ...tangent.space import Space
 from .points import blocks_of
+from .quota import Quota
 
 # Singular values are off by up to this many times ``eps`` times the largest.
 ROUNDING = 4
@@ -30,6 +31,8 @@ RESIDUAL = 1e-9
 # A coarser dtype cannot get as far, and stops at its eps to this power: rounding leaves a trusted eigenvalue
 # a share of up to eps to the power 3/4, and the goal must lie above that.
 COARSE_RESIDUAL_POWER = 0.6
+# Eigenvalues that differ by less than the residuals' goal to this power may pass for one that is repeated.
+REPEATED_POWER = 1 / 2
 # Two projections leave new vectors an overlap of a few eps with a basis. One above eps to this power shows
 # that they had nothing to add, and that their own rounding has been normalised.
 OVERLAP_POWER = 0.85
@@ -45,6 +48,8 @@ FEWEST_STEPS = 4
 OPTIMISM = 2
 # A Krylov basis of up to this many vectors is cheap, whatever the exact solver would cost.
 CHEAP_BASIS = 400
+# By default a sketch has this many directions to spare.
+SPARE_DIRECTIONS = 10
 # The rows of a Gram matrix that are formed together.
 GRAM_ROWS = 256
 # The tensors that exist at once. Of a Gram matrix's size: itself, and its eigensolver's copies.
@@ -54,8 +59,8 @@ SKETCH_COPIES = 6
 # Of a Krylov basis's size: itself, its images, and a copy while one of them grows.
 BASIS_COPIES = 3
 
-# Given rows and a count, the top eigenvalues of their Gram matrix and a direction for each, of any length.
-Stage = Callable[[Tensor, int], tuple[Tensor, Tensor] | None]
+# Given rows and a quota, the top eigenvalues of their Gram matrix and a direction for each, of any length.
+Stage = Callable[[Tensor, Quota], tuple[Tensor, Tensor] | None]
 
 
 class Principal(NamedTuple):
@@ -80,16 +85,16 @@ def rescale_(rows: Tensor) -> float:
     return unit
 
 
-def exact(space: Space, rows: Tensor, k: int) -> Principal:
+def exact(space: Space, rows: Tensor, quota: Quota) -> Principal:
     """From the Gram matrix of the points, or of their coordinates if the points outnumber those."""
     require_exact(len(rows), rows.shape[1], rows)
     if len(rows) <= space.dim:
-        found = _in_stages(space, rows, k, lambda rest, count: _by_points(space, rest, count))
+        found = _in_stages(space, rows, quota, lambda rest, left: _by_points(space, rest, left))
     else:
         are_coordinates = space.lower is ambient and space.dim == rows.shape[1]
         # Any orthonormal basis serves. A fixed seed leaves the user's generator alone.
         basis = None if are_coordinates else draw(space, space.dim, "haar", _random.seeded(0)).rows
-        found = _in_stages(space, rows, k, lambda rest, count: _by_coordinates(space, basis, rest, count))
+        found = _in_stages(space, rows, quota, lambda rest, left: _by_coordinates(space, basis, rest, left))
     assert found is not None  # only a Krylov stage gives up
     return found
 
@@ -105,20 +110,44 @@ def sketch_memory(count: int, width: int, size: int) -> float:
     return SKETCH_COPIES * min(size, width) * (count + width)
 
 
+def ample_size(k: int) -> int:
+    """The directions with which a Nyström approximation serves ``k`` components well."""
+    return 2 * k + SPARE_DIRECTIONS
+
+
 def from_one_sketch(
-    space: Space, rows: Tensor, k: int, size: int, power_steps: int, generator: Generator | None
+    space: Space, rows: Tensor, quota: Quota, size: int, power_steps: int, generator: Generator | None
 ) -> Principal:
     """The eigenpairs of the Nyström approximation of ``rows' rows``, from a sketch of ``size`` directions.
 
     That approximation is ``B' B`` with ``B = Q' rows``, where ``Q`` spans the rows' scores along the sketch.
-    Working with ``B`` squares nothing.
+    Working with ``B`` squares nothing. For a share, ``Q`` and ``B`` are extended until they are ample.
     """
-    frame = draw(space, size, "haar", generator).rows
-    for step in range(power_steps + 1):
-        compressed = torch.linalg.qr(space.gram(frame, rows).mT).Q.mT @ rows
-        if step < power_steps:
-            frame = sharpened(space, frame, compressed)
-    return exact(space, compressed, k)
+    basis, compressed = rows.new_empty(0, len(rows)), rows[:0]
+    while size > len(basis):
+        frame = draw(space, size - len(basis), "haar", generator).rows
+        for step in range(power_steps + 1):
+            block = _extension(basis, space.gram(frame, rows))
+            images = block @ rows
+            if step < power_steps:
+                frame = sharpened(space, frame, images)
+        basis, compressed = torch.cat([basis, block]), torch.cat([compressed, images])
+        if not quota.is_share:
+            break
+        size = _next_size(space, compressed, images, quota)
+        if size > len(basis):
+            needed = sketch_memory(*rows.shape, size)
+            _memory.require(needed, rows, f"PGA's sketch of {size} directions", "Lower n_components.")
+    return exact(space, compressed, quota)
+
+
+def _next_size(space: Space, compressed: Tensor, newest: Tensor, quota: Quota) -> int:
+    """The directions that a sketch needs, to judge by its ``compressed`` rows and the ``newest`` of them."""
+    values = torch.linalg.eigvalsh(_lower_gram(compressed, space.lower)).flip(0)
+    if quota.is_met_by(values):  # more directions only raise the values, so the count cannot rise again
+        return min(ample_size(quota.taken_from(values)), quota.most)
+    has_run_out = sum_of_squares(space, newest) <= torch.finfo(values.dtype).eps * values[0]
+    return len(compressed) if has_run_out else min(2 * len(compressed), quota.most)
 
 
 def krylov_steps(rows: Tensor, dim: int, size: int, *, insist: bool) -> int:
@@ -135,11 +164,11 @@ def krylov_steps(rows: Tensor, dim: int, size: int, *, insist: bool) -> int:
 
 
 def krylov(
-    space: Space, rows: Tensor, k: int, size: int, steps: int, generator: Generator | None
+    space: Space, rows: Tensor, quota: Quota, size: int, steps: int, generator: Generator | None
 ) -> Principal | None:
     """By a sketch that grows by its own images until it converges; None if ``steps`` will not get there."""
     return _in_stages(
-        space, rows, k, lambda rest, count: _by_krylov(space, rest, count, size, steps, generator)
+        space, rows, quota, lambda rest, left: _by_krylov(space, rest, left, size, steps, generator)
     )
 
 
@@ -153,15 +182,15 @@ def _trusted(values: Tensor) -> Tensor:
     return values > torch.finfo(values.dtype).eps ** TRUSTED_POWER * values[0]
 
 
-def _in_stages(space: Space, rows: Tensor, k: int, stage: Stage) -> Principal | None:
-    """Run ``stage`` on what earlier stages have left of the rows, until ``k`` directions are found."""
+def _in_stages(space: Space, rows: Tensor, quota: Quota, stage: Stage) -> Principal | None:
+    """Run ``stage`` on what earlier stages have left of the rows, until the quota is met."""
     rounding = ROUNDING * torch.finfo(rows.dtype).eps
     singular = rows.new_empty(0)
     axes = rows[:0].clone()
     noise: Tensor | float = 0.0  # the singular value that rounding alone would give
     rest = rows
     while True:
-        found = stage(rest, k - len(axes))
+        found = stage(rest, quota.after(singular))
         if found is None:
             return None
         values, directions = found
@@ -173,7 +202,7 @@ def _in_stages(space: Space, rows: Tensor, k: int, stage: Stage) -> Principal | 
         singular = torch.cat([singular, roots[kept][: len(new)]])
         axes = torch.cat([axes, new])
         has_run_out = len(new) < kept.sum()  # some directions only repeated others
-        if len(axes) == k or kept.all() or has_run_out:
+        if quota.is_met_by(singular.square()) or kept.all() or has_run_out:
             break
 
         if rest is rows:  # the caller needs the rows as they are
@@ -187,6 +216,7 @@ def _in_stages(space: Space, rows: Tensor, k: int, stage: Stage) -> Principal | 
         noise = rounding * singular[0]
         if sum_of_squares(space, rest) <= noise**2:  # no solver converges on rounding
             break
+    k = max(len(axes), 1) if quota.is_share else quota.most
     return _completed(space, Principal(singular, axes), k)
 
 
@@ -220,44 +250,78 @@ def _lower_gram(rows: Tensor, lower: Callable[[Tensor], Tensor]) -> Tensor:
     return gram
 
 
-def _by_points(space: Space, rows: Tensor, k: int) -> tuple[Tensor, Tensor]:
-    values, weights = top_eigenpairs(_lower_gram(rows, space.lower), k)
+def _leading(gram: Tensor, quota: Quota) -> tuple[Tensor, Tensor]:
+    """The eigenvalues that the quota takes, and their vectors as columns. Reads the lower triangle."""
+    values, vectors = top_eigenpairs(gram, quota.most)
+    k = quota.taken_from(values)
+    return values[:k], vectors[:, :k]
+
+
+def _by_points(space: Space, rows: Tensor, quota: Quota) -> tuple[Tensor, Tensor]:
+    values, weights = _leading(_lower_gram(rows, space.lower), quota)
     return values, weights.mT @ rows
 
 
-def _by_coordinates(space: Space, basis: Tensor | None, rows: Tensor, k: int) -> tuple[Tensor, Tensor]:
+def _by_coordinates(space: Space, basis: Tensor | None, rows: Tensor, quota: Quota) -> tuple[Tensor, Tensor]:
     """``basis`` is orthonormal, and None where the rows are such coordinates already."""
     coordinates = rows.mT if basis is None else space.gram(basis, rows)
-    values, weights = top_eigenpairs(_lower_gram(coordinates, ambient), k)
+    values, weights = _leading(_lower_gram(coordinates, ambient), quota)
     directions = weights.mT if basis is None else weights.mT @ basis
     return values, directions
 
 
 def _by_krylov(
-    space: Space, rows: Tensor, k: int, size: int, steps: int, generator: Generator | None
+    space: Space, rows: Tensor, quota: Quota, size: int, steps: int, generator: Generator | None
 ) -> tuple[Tensor, Tensor] | None:
-    """Block Lanczos on the points' Gram matrix, which is never formed. Vectors are rows throughout."""
+    """Block Lanczos on the points' Gram matrix, which is never formed. Vectors are rows throughout.
+
+    For a share, each step counts anew how many of its eigenvalues are needed, so one basis serves any count.
+    """
     count = len(rows)
     goal = max(RESIDUAL, torch.finfo(rows.dtype).eps ** COARSE_RESIDUAL_POWER)
     can_fill_the_space = steps * size >= min(rows.shape)  # and then it converges, however slow it looks
     basis = images = rows.new_empty(0, count)
     image = _random.normal((min(size, count), count), rows, generator)
     errors: list[float] = []
+    held = 0.0  # the sum of the eigenvalues, while it falls short of the quota
     for steps_left in reversed(range(steps)):
         block = _extension(basis, image[: count - len(basis)])
         image = space.gram(block @ rows, rows)
         basis = torch.cat([basis, block])
         images = torch.cat([images, image])
-        values, weights = top_eigenpairs(sym(basis @ images.mT), k)
+        values, weights = _leading(sym(basis @ images.mT), quota)
+        is_complete = len(basis) == count
+        # Values that are not trusted, and all below them, are left to the next stage.
+        if not (is_complete or quota.is_met_by(values) or not _trusted(values).all()):
+            gain, held = float(values.sum()) - held, float(values.sum())
+            # The first block is random. After it, each step gains less than the one before.
+            is_out_of_reach = len(basis) > size and held + gain * steps_left < quota.squares
+            if is_out_of_reach and not can_fill_the_space:
+                break
+            continue
         vectors = weights.mT @ basis
         residuals = (weights.mT @ images - values[:, None] * vectors).norm(dim=1)
         shares = (residuals / values)[_trusted(values)]
+        if quota.is_share and len(basis) < ample_size(len(values)):
+            errors.clear()  # the count is still falling, so the errors show no rate
         errors.append(float(shares.max()) if len(shares) else 0.0)
-        if errors[-1] <= goal or len(basis) == count:
+        if is_complete or (errors[-1] <= goal and not _may_lack_copies(values, size, goal)):
             return values, vectors @ rows
-        if not can_fill_the_space and not _may_converge(errors, goal, steps_left):
+        if not can_fill_the_space and (errors[-1] <= goal or not _may_converge(errors, goal, steps_left)):
             break
     return None
+
+
+def _may_lack_copies(values: Tensor, size: int, goal: float) -> bool:
+    """Blocks of ``size`` vectors find an eigenvalue only that often, however often it is repeated.
+
+    That does harm if a smaller value has then been taken in the place of a further copy.
+    """
+    values = values[_trusted(values)]
+    if len(values) <= size:
+        return False
+    runs = values[:-1].unfold(0, size, 1)
+    return bool((runs[:, 0] - runs[:, -1] <= goal**REPEATED_POWER * runs[:, 0]).any())
 
 
 def _may_converge(errors: list[float], goal: float, steps_left: int) -> bool:
