@@ -38,7 +38,7 @@ def agrees_with_pca(share, X, tol=1e-6, **options):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("shape", [(40, 70), (150, 60)])
+@pytest.mark.parametrize("shape", slow_for([(40, 70), (150, 60)], (150, 60)))
 def test_against_pca(solver, shape):
     X = randn(*shape).numpy() * 0.85 ** np.arange(shape[1]) + 3
     for share in (1e-9, np.float32(0.5), 0.95, 0.999999):
@@ -49,7 +49,9 @@ def test_against_pca(solver, shape):
 
 
 @pytest.mark.parametrize("solver", slow_for(SOLVERS, "auto", "krylov", "nystrom"))
-@pytest.mark.parametrize("name", WITH_LOGARITHM)
+@pytest.mark.parametrize(
+    "name", slow_for(WITH_LOGARITHM, "affine-invariant", "bures-wasserstein", "rotations")
+)
 def test_on_manifolds(name, solver):
     manifold, x = draw(name, torch.float64)
     X = manifold.expmap(x, manifold.proju(x, randn(20, *x.shape)) / 12)
@@ -129,7 +131,7 @@ def test_a_sketch_that_outgrows_memory_is_refused(monkeypatch):
             raise MemoryError(f"{what}. {remedy}")
 
     monkeypatch.setattr(_memory, "require", require)
-    with pytest.raises(MemoryError, match="sketch of 60 directions. Lower n_components"):
+    with pytest.raises(MemoryError, match=r"sketch of 60 directions\. Lower n_components"):
         tr.PGA(0.99, FLAT, solver="nystrom").fit(randn(100, 100))
 
 

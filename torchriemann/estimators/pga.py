@@ -11,10 +11,11 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from .. import _memory, _random
-from .._checks import check_int, check_real
+from .._checks import check_int, check_real, warn_unused
 from .._modes import plain_torch
 from ..data.names import Names, check_same_columns, column_names
 from ..data.views import as_tensor
+from .geodesic.base_point import admitted_base_point
 from .geodesic.charts import AffineInvariantChart, Chart
 from .geodesic.components import components_of
 from .geodesic.definiteness import typical_variances
@@ -27,7 +28,7 @@ from .two_sample import Hotelling, compare_means
 
 MAX_ITER = 200
 # What a fit sets, beside the attributes whose names end in an underscore.
-PRIVATE_STATE = ("_columns", "_typical_variances", "_coordinates", "_zero_scores")
+PRIVATE_STATE = ("_columns", "_typical_variances", "_coordinates", "_shift", "_zero_scores")
 
 
 class PGA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -35,6 +36,7 @@ class PGA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     It finds the points' Fréchet mean, and takes the principal components of their logarithms in the tangent
     space there, under the manifold's metric. The scores are ordinary features, for any other estimator.
+    Given a ``base_point``, it takes the logarithms there instead, and centres them on their own mean.
 
     Points are listed along dimension 0 of a tensor, an array, a list, a DataFrame, a sparse matrix, a memory
     map, or an HDF5 or zarr array. Results are tensors for a tensor and NumPy arrays otherwise, in float32
@@ -61,16 +63,22 @@ class PGA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         tol: For a mean that has no closed form, the bound on the mean logarithm's length, as a share of
             the points' spread; by default ``eps**0.75``.
         max_iter: The most iterations of a descent to such a mean.
+        base_point: A tensor or an array in the shape of one point, at which to take the logarithms. No
+            Fréchet mean is then sought, so ``tol`` and ``max_iter`` are not used. ``floor`` does not apply.
 
     Attributes:
-        mean_: The Fréchet mean, in the shape of one point.
-        components_: ``(k, *point)`` orthonormal tangent vectors at the mean.
+        mean_: The point whose scores are zero: the Fréchet mean, or given a ``base_point``, the exponential
+            of ``tangent_mean_`` there.
+        base_point_: The point at which logarithms are taken: a copy of ``base_point``, or else of ``mean_``.
+        tangent_mean_: The tangent vector at ``base_point_`` that is subtracted from every logarithm: their
+            mean in the fit. Without a ``base_point`` it is zero.
+        components_: ``(k, *point)`` orthonormal tangent vectors at ``base_point_``.
         explained_variance_: The ``(k,)`` variances of the scores, descending, with the divisor ``N``.
-        explained_variance_ratio_: Their ``(k,)`` shares of the mean squared length of the logarithms.
+        explained_variance_ratio_: Their ``(k,)`` shares of the mean squared length of the centred logarithms.
         n_components_: The number of components, ``k``.
         solver_: The solver that gave the result, ``"exact"`` or ``"nystrom"``.
-        n_iter_: The iterations that found the mean. A closed form counts as one.
-        converged_: Whether the search for the mean converged.
+        n_iter_: The iterations that found the mean. A closed form counts as one, a ``base_point`` as none.
+        converged_: Whether the search for the mean converged; True if there was none.
         n_features_in_: The length of dimension 1 of the points.
         feature_names_in_: The column names, if the points came in a DataFrame that names them by strings.
 
@@ -98,11 +106,14 @@ class PGA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     # What follows is also the state of a stored estimator that lacks it.
     tol: float | None = None
     max_iter: int = MAX_ITER
+    base_point: Any = None
     _columns: Names | None = None
     # The units of the channels, for a floor that ignores them.
     _typical_variances: Tensor | None = None
-    # The chart's origin and the components' rows, if mean_ and components_ round them too coarsely.
+    # The chart's origin and the components' rows, unless mean_ and components_ give them finely enough.
     _coordinates: tuple[Tensor, Tensor] | None = None
+    # For a given base point, tangent_mean_ as a row of that chart.
+    _shift: Tensor | None = None
     # For each component without variance, the score up to which a point has no part along it.
     _zero_scores: Tensor | None = None
 
@@ -118,6 +129,7 @@ class PGA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         floor: float | None = None,
         tol: float | None = None,
         max_iter: int = MAX_ITER,
+        base_point: Any = None,
     ) -> None:
         self.n_components = n_components
         self.manifold = manifold
@@ -128,6 +140,7 @@ class PGA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.floor = floor
         self.tol = tol
         self.max_iter = max_iter
+        self.base_point = base_point
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the mean and the principal directions. A fit that fails leaves an earlier one as it was.
@@ -140,7 +153,8 @@ class PGA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             The estimator.
 
         Raises:
-            ValueError: If an option is out of range, or a point is not finite or not on the manifold.
+            ValueError: If an option is out of range, or a point or ``base_point`` is not finite or not on
+                the manifold.
             NotImplementedError: If the manifold has no logarithm.
         """
         self._fit(X)
@@ -159,7 +173,7 @@ class PGA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return self._fit(X)
 
     def transform(self, X: Any) -> Any:
-        """Give the scores of points: the inner products of their logarithms with the components.
+        """Give the scores of points: the inner products of their centred logarithms with the components.
 
         Args:
             X: ``(N, *point)`` points, each in the shape of ``mean_``.
@@ -176,7 +190,9 @@ class PGA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             return points.result("A score", self._scores(points, chart, axes))
 
     def inverse_transform(self, X: Any) -> Any:
-        """Give the points with these scores, by following geodesics from the mean along the components.
+        """Give the points with these scores, by following geodesics from ``base_point_``.
+
+        Their velocities are ``tangent_mean_`` plus the components, weighted by the scores.
 
         Args:
             X: ``(N, k)`` scores.
@@ -256,9 +272,9 @@ class PGA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         chart = self._chart(points)
         generator = _random.as_generator(self.random_state)
         check_components(choice.fewest, len(points), chart.width(points))
-        choice.require_memory(chart, points)
+        choice.require_memory(chart, points, seeks_mean=self.base_point is None)
 
-        rows = self._fit_mean(chart, points)
+        rows = self._fit_chart(chart, points)
         indices, sample = points.sample(SAMPLE)
         found = components_of(chart, rows, sample, choice, generator)
         if found.zero_scores.any():
@@ -267,32 +283,49 @@ class PGA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         variances = torch.where(found.zero_scores > 0, 0, found.deviations).square()
 
         self.n_components_, self.solver_ = len(found.axes), found.solver
-        self.mean_ = points.result("mean_", chart.mean)
         self.components_ = points.result("components_", found.tangents)
         self.explained_variance_ = rounded_variances(points, variances, found.ratios > 0)
         self.explained_variance_ratio_ = points.result("A ratio", found.ratios)
         scores = self._zeroed(found.scores)
-        if not self._reproduces(points, sample, scores[indices], found.deviations):
+        if self._shift is not None or not self._reproduces(points, sample, scores[indices], found.deviations):
             self._coordinates = chart.origin, found.axes
         return points.result("A score", scores)
 
-    def _fit_mean(self, chart: Chart, points: Points) -> Tensor:
-        """Place ``chart`` at the points' mean, and return their logarithms as its rows."""
+    def _fit_chart(self, chart: Chart, points: Points) -> Tensor:
+        """Place ``chart`` at the points' mean or at the base point, and return their centred logarithms."""
         if isinstance(chart, AffineInvariantChart) and self.floor is not None:
             chart.gate.typical_variances = self._typical_variances = typical_variances(points)
-        tol = None if self.tol is None else float(self.tol)
-        rows, mean = chart.centre(points, tol, int(self.max_iter))
+        if self.base_point is None:
+            tol = None if self.tol is None else float(self.tol)
+            rows, search = chart.centre(points, tol, int(self.max_iter))
+            self.n_iter_, self.converged_ = max(search.iterations, 1), bool(search.converged.all())
+            base = mean = chart.base
+            tangent_mean = torch.zeros_like(base)
+        else:
+            base = admitted_base_point(self.base_point, chart.manifold, points, self._columns)
+            rows = chart.centre_at(base, points)
+            self.n_iter_, self.converged_ = 0, True
+            assert chart.shift is not None
+            self._shift = chart.shift
+            tangent_mean = chart.tangents(chart.shift[None])[0]
+            mean = chart.point_of_shift()
         warn_of_lost_channels(chart)
-        self.n_iter_ = max(mean.iterations, 1)
-        self.converged_ = bool(mean.converged.all())
+        self.mean_ = points.result("mean_", mean)
+        self.base_point_ = points.result("base_point_", base)
+        self.tangent_mean_ = points.result("tangent_mean_", tangent_mean)
         return rows
 
     def _check_options(self) -> None:
+        """Those that :class:`SolverChoice` does not check."""
         if self.tol is not None:
             check_real("tol", self.tol)
         check_int("max_iter", self.max_iter)
         if self.floor is not None:
             check_real("floor", self.floor, positive=True)
+        if self.base_point is not None:
+            for name, value, default in (("tol", self.tol, None), ("max_iter", self.max_iter, MAX_ITER)):
+                if value != default:
+                    warn_unused(name, value, "with a base_point, no mean is sought")
 
     def _chart(self, points: Points) -> Chart:
         return chart_for(self.manifold, points, self.floor, self._typical_variances)
@@ -325,8 +358,10 @@ class PGA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return points
 
     def _fitted_chart(self, points: Points) -> tuple[Chart, Tensor]:
-        """The chart at the mean, and the components as its rows."""
+        """The chart of the fit, and the components as its rows."""
         chart = self._chart(points)
+        if self._shift is not None:
+            chart.shift = self._shift.to(points.like)
         if self._coordinates is not None:
             origin, axes = (part.to(points.like) for part in self._coordinates)
             return chart.at_origin(origin), axes
@@ -367,8 +402,10 @@ class PGA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A stored fit gets the attributes that its format lacks."""
         super().__setstate__(state)
-        if "components_" in state:
-            vars(self).setdefault("n_components_", len(self.components_))
+        if "mean_" in state and "base_point_" not in state:
+            self.n_components_ = len(self.components_)
+            self.base_point_ = copy.deepcopy(self.mean_)
+            self.tangent_mean_ = self.mean_ - self.mean_
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -1,4 +1,4 @@
-"""Points as rows of coordinates in the tangent space at their mean."""
+"""Points as rows of coordinates in the tangent space at their mean, or at a given point."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -29,8 +29,9 @@ SMALL_MATRIX = 256
 class Chart:
     """Rows are flattened tangent vectors, and ``space`` has their metric. This serves any manifold.
 
-    A chart is placed by :meth:`centre`, :meth:`at` or :meth:`at_origin`. Its ``origin`` is the mean, in
-    whichever form keeps most digits.
+    A chart is placed by :meth:`centre`, :meth:`centre_at`, :meth:`at` or :meth:`at_origin`. Logarithms are
+    taken at its ``base``, and ``origin`` is that point in whichever form keeps most digits. If the base is
+    not the points' mean, ``shift`` is the mean of their logarithms, and every row has it subtracted.
     """
 
     # How many tensors of the points' size exist at once while the mean is found.
@@ -42,12 +43,13 @@ class Chart:
     def __init__(self, manifold: geoopt.Manifold, name: str) -> None:
         """Errors call the points ``name``."""
         self.manifold, self.name = manifold, name
+        self.shift: Tensor | None = None
 
-    def at(self, mean: Tensor) -> Self:
-        return self.at_origin(mean)
+    def at(self, base: Tensor) -> Self:
+        return self.at_origin(base)
 
     def at_origin(self, origin: Tensor) -> Self:
-        self.origin = self.mean = origin
+        self.origin = self.base = origin
         self.space = Space(Product([unchecked(origin, self.manifold)]), [origin])
         return self
 
@@ -59,6 +61,16 @@ class Chart:
             found = solve_mean(self.manifold, admitted, weights, tol, max_iter)
         self.at(found.x)
         return self.map(lambda block, _: self.logarithms(block), Points.of(admitted, points.name)), found
+
+    def centre_at(self, base: Tensor, points: Points) -> Tensor:
+        """Place the chart at an admitted point. Returns the points' rows, centred on their own mean."""
+        with self._explaining_failures():
+            self.at(base)
+        rows = self.map(lambda block, start: self.logarithms(self.admitted(block, start)), points)
+        self.shift = self._centred(rows)
+        for block in blocks_of(rows):  # beside what is left, rounding out of the tangent space is larger
+            block.copy_(self.space.project(block))
+        return rows
 
     def map(self, function: Callable[[Tensor, int], Tensor], points: Points) -> Tensor:
         """:meth:`Points.map`, on as many threads as help."""
@@ -83,19 +95,31 @@ class Chart:
             rows = self._logarithms(points)
         if not rows.sum().isfinite():
             raise ValueError(
-                f"{self.name} holds a point whose logarithm at the mean is not finite: it lies too far away, "
-                "or on the manifold's boundary. Remove that point."
+                f"{self.name} holds a point whose logarithm is not finite: it lies too far from the mean or "
+                "base_point, or on the manifold's boundary. Remove that point."
             )
-        return rows
+        return rows if self.shift is None else rows - self.shift
 
     def exponentials(self, rows: Tensor) -> Tensor:
-        return self.manifold.expmap(self.mean, self.tangents(rows))
+        """The inverse of :meth:`logarithms`."""
+        return self._exponentials(rows if self.shift is None else rows + self.shift)
+
+    def point_of_shift(self) -> Tensor:
+        """The point whose row is zero, once :meth:`centre_at` has placed the chart."""
+        assert self.shift is not None
+        with self._explaining_failures():
+            point = self._exponentials(self.shift[None])[0]
+        if not point.isfinite().all():
+            raise ValueError(
+                f"base_point is so far from {self.name} that mean_ overflows. Pass a nearer one."
+            )
+        return point
 
     def rows(self, tangents: Tensor) -> Tensor:
         return tangents.flatten(1)
 
     def tangents(self, rows: Tensor) -> Tensor:
-        return rows.reshape(-1, *self.mean.shape)
+        return rows.reshape(-1, *self.base.shape)
 
     def signs(self, tangents: Tensor) -> Tensor:
         """A column of signs, which make the largest entry of each tangent vector positive."""
@@ -112,7 +136,10 @@ class Chart:
         return float(torch.where(spreads > 0, spreads, torch.inf).min())
 
     def _logarithms(self, points: Tensor) -> Tensor:
-        return self.rows(self.manifold.logmap(self.mean, points))
+        return self.rows(self.manifold.logmap(self.base, points))
+
+    def _exponentials(self, rows: Tensor) -> Tensor:
+        return self.manifold.expmap(self.base, self.tangents(rows))
 
     @contextlib.contextmanager
     def _explaining_failures(self) -> Iterator[None]:
@@ -134,7 +161,7 @@ class Chart:
         return mean
 
     def _closed_form(self) -> Mean:
-        return Mean(self.mean, self.mean.new_ones((), dtype=torch.bool))
+        return Mean(self.base, self.base.new_ones((), dtype=torch.bool))
 
 
 class FlatChart(Chart):
@@ -175,7 +202,7 @@ class SPDChart(Chart):
         return self.gate.floored(sym(points))
 
     def finest_scale(self, rows: Tensor, unit: float, sample: Tensor) -> float:
-        return float(self.mean.diagonal(dim1=-2, dim2=-1).min().sqrt())
+        return float(self.base.diagonal(dim1=-2, dim2=-1).min().sqrt())
 
     @contextlib.contextmanager
     def _explaining_failures(self) -> Iterator[None]:
@@ -189,7 +216,7 @@ class TriangleChart(SPDChart):
     """Rows are orthonormal coordinates: a triangle of the symmetric matrices that tangents lift to."""
 
     def at_origin(self, origin: Tensor) -> Self:
-        self.origin = self.mean = origin
+        self.origin = self.base = origin
         zero = torch.zeros_like(self._pack(origin[None])[0])
         self.space = Space(Product([zero]), [zero])
         return self
@@ -198,7 +225,7 @@ class TriangleChart(SPDChart):
         return points.size // points.shape[-1] * (points.shape[-1] + 1) // 2
 
     def rows(self, tangents: Tensor) -> Tensor:
-        return self._pack(self.manifold.at(self.mean).lift(tangents))
+        return self._pack(self.manifold.at(self.base).lift(tangents))
 
     def finest_scale(self, rows: Tensor, unit: float, sample: Tensor) -> float:
         return 1.0  # logarithms have no units
@@ -216,28 +243,28 @@ class AffineInvariantChart(TriangleChart):
     """Nothing here depends on the units of the channels."""
 
     def tangents(self, rows: Tensor) -> Tensor:
-        return self.manifold.tangent_from_noise(self.mean, self._unpack(rows, self.mean.shape))
+        return self.manifold.tangent_from_noise(self.base, self._unpack(rows, self.base.shape))
 
     def signs(self, tangents: Tensor) -> Tensor:
-        units = self.mean.diagonal(dim1=-2, dim2=-1).sqrt()
+        units = self.base.diagonal(dim1=-2, dim2=-1).sqrt()
         return super().signs(tangents / units[..., None] / units[..., None, :])
 
     def _logarithms(self, points: Tensor) -> Tensor:
-        return self._pack(self.manifold.at(self.mean).lifted_log(points))
+        return self._pack(self.manifold.at(self.base).lifted_log(points))
 
 
 class LogEuclideanChart(TriangleChart):
-    """Flat in the matrices' logarithms. The origin is the mean's, so each point needs one logarithm."""
+    """Flat in the matrices' logarithms. The origin is the base's, so each point needs one logarithm."""
 
     copies_for_mean = 0
 
-    def at(self, mean: Tensor) -> Self:
-        return self.at_origin(sym(logm(mean)))
+    def at(self, base: Tensor) -> Self:
+        return self.at_origin(sym(logm(base)))
 
     def at_origin(self, origin: Tensor) -> Self:
         super().at_origin(origin)
         self.exp = Spectrum(EXP, origin)
-        self.mean = sym(self.exp.value)
+        self.base = sym(self.exp.value)
         return self
 
     def centre(self, points: Points, tol: float | None, max_iter: int) -> tuple[Tensor, Mean]:
@@ -250,18 +277,18 @@ class LogEuclideanChart(TriangleChart):
         self.at_origin(self._unpack(self._centred(rows)[None], points.shape[1:])[0])
         return rows, self._closed_form()
 
-    def exponentials(self, rows: Tensor) -> Tensor:
-        return sym(Spectrum(EXP, self.origin + self._unpack(rows, self.mean.shape)).value)
-
     def rows(self, tangents: Tensor) -> Tensor:
         with self._explaining_failures():
             return super().rows(tangents)
 
     def tangents(self, rows: Tensor) -> Tensor:
-        return sym(self.exp.derivative(self._unpack(rows, self.mean.shape)))
+        return sym(self.exp.derivative(self._unpack(rows, self.base.shape)))
 
     def _logarithms(self, points: Tensor) -> Tensor:
         return self._pack(logm(points) - self.origin)
+
+    def _exponentials(self, rows: Tensor) -> Tensor:
+        return sym(Spectrum(EXP, self.origin + self._unpack(rows, self.base.shape)).value)
 
 
 SPD_CHARTS: dict[str, type[SPDChart]] = {

@@ -45,7 +45,7 @@ def components_of(
     tangents = (tangents.flatten(1) * signs).view_as(tangents)
 
     deviations = singular * (unit / count**0.5)
-    mean_is_iterated = chart.copies_for_mean > 0
+    mean_is_iterated = chart.shift is None and chart.copies_for_mean > 0
     offset = space.norm(rows.mean(0)) * unit if mean_is_iterated else 0.0
     zero_scores = empty_components(chart, rows, unit, sample, deviations, axes, offset)
     is_empty = zero_scores > 0

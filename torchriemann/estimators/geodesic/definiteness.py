@@ -34,7 +34,7 @@ class Gate:
         is_empty = _diagonal(matrices).amax(-1) <= 0
         remedy = "It has no variance, which no floor mends: remove it."
         self._refuse(is_empty, start, "positive definite", remedy)
-        self._refuse(self._is_skew(matrices), start, "symmetric", f"Use ({self.name} + {self.name}.mT) / 2.")
+        self._refuse(self.is_skew(matrices), start, "symmetric", f"Use ({self.name} + {self.name}.mT) / 2.")
         matrices = self.floored(sym(matrices))
         self._refuse(~is_positive_definite(matrices), start, "positive definite", self._remedy())
         return matrices
@@ -73,11 +73,11 @@ class Gate:
     def too_near_singular(self) -> NotPositiveDefinite:
         """The error for matrices that were admitted, but on which a factorisation has failed since."""
         return NotPositiveDefinite(
-            f"{self.name} holds matrices that are too near singular, or too unlike each other, for rounding "
-            f"to leave them a logarithm. {self._remedy()}"
+            f"{self.name} holds matrices that are too near singular, or too unlike each other or any "
+            f"base_point, for rounding to leave them a logarithm. {self._remedy()}"
         )
 
-    def _is_skew(self, matrices: Tensor) -> Tensor:
+    def is_skew(self, matrices: Tensor) -> Tensor:
         """Whether an entry differs from its mirror image, beside the deviations of its two channels."""
         variances = _diagonal(matrices).abs()
         if self.floor is not None:

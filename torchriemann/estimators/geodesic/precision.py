@@ -33,7 +33,11 @@ def score_noise(chart: Chart, sample: Tensor, axes: Tensor, eps: float) -> Tenso
     signs = _random.irregular_signs(sample.numel(), sample).view_as(sample)
     before = chart.logarithms(chart.mended(sample))
     after = chart.logarithms(chart.mended(sample * (1 + eps * signs)))
-    return chart.space.gram(axes, after - before).abs().mean(1)
+    noise = chart.space.gram(axes, after - before).abs().mean(1)
+    if chart.shift is None:
+        return noise
+    # Logarithms at a distant point are too long to show so small a change, and lose it to their own rounding.
+    return noise + torch.finfo(axes.dtype).eps * (chart.space.lower(axes).abs() @ chart.shift.abs())
 
 
 def empty_components(
@@ -44,7 +48,7 @@ def empty_components(
     Warns of components whose variance rounding has blurred, or may have hidden.
 
     Args:
-        chart: Placed at the mean.
+        chart: Placed for the fit.
         rows: The points' logarithms, divided by ``unit``.
         unit: See ``rows``.
         sample: Some of the points.
@@ -67,9 +71,10 @@ def empty_components(
     is_blurred[len(rows) - 1 :] = False  # N centred points span at most N - 1 directions
     if is_blurred.any():
         first = int(is_blurred.nonzero()[0])
+        nearer = "" if chart.shift is None else " A base_point nearer to X may also help."
         warn(
             f"PGA has lost precision: component {first} has a standard deviation of {deviations[first]:.1e}, "
-            f"and rounding may change it by {noise[first]:.1e}. {chart.remedy_for_rounding}"
+            f"and rounding may change it by {noise[first]:.1e}. {chart.remedy_for_rounding}{nearer}"
         )
     is_negligible = deviations <= eps**EMPTY_POWER * deviations[0]
     return torch.where(is_zero & is_negligible & ~is_blurred, ceiling, 0)

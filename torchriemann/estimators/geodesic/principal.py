@@ -136,7 +136,7 @@ def from_one_sketch(
             break
         size = _next_size(space, compressed, images, quota)
         if size > len(basis):
-            needed = sketch_memory(*rows.shape, size)
+            needed = sketch_memory(len(rows), rows.shape[1], size)
             _memory.require(needed, rows, f"PGA's sketch of {size} directions", "Lower n_components.")
     return exact(space, compressed, quota)
 

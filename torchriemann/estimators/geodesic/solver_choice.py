@@ -47,10 +47,10 @@ class SolverChoice:
         k = self.fewest if self.share is None else FIRST_GUESS
         return principal.ample_size(k) if self.solver == "nystrom" else k + principal.SPARE_DIRECTIONS
 
-    def require_memory(self, chart: Chart, points: Points) -> None:
+    def require_memory(self, chart: Chart, points: Points, *, seeks_mean: bool) -> None:
         """Refuse, before any work is done, a fit that would run out of memory."""
         count, width = len(points), chart.width(points)
-        for_mean = chart.copies_for_mean * count * points.size
+        for_mean = chart.copies_for_mean * count * points.size if seeks_mean else 0
         for_rows = count * width
         for_sketch = principal.sketch_memory(count, width, self.size)
         if for_sketch > max(for_mean, for_rows):
