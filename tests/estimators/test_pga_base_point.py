@@ -41,7 +41,7 @@ def whitened_logarithms(X, base):
 
 
 @pytest.mark.parametrize("solver", slow_for(SOLVERS, "krylov", "nystrom"))
-@pytest.mark.parametrize("name", [*WITH_LOGARITHM, "poincare", "lorentz"])
+@pytest.mark.parametrize("name", slow_for([*WITH_LOGARITHM, "poincare", "lorentz"], "poincare", "lorentz"))
 def test_against_the_gram_matrix_of_centred_logarithms(name, solver, monkeypatch):
     monkeypatch.delattr(charts, "solve_mean")
     manifold, base, X = cloud(name)
@@ -89,7 +89,7 @@ def test_real_recordings_at_the_identity(data):
     close(np.abs(tr.PGA(0.8, tr.SPD(), base_point=np.eye(32)).fit_transform(X)), np.abs(expected), 1e-8)
 
 
-@pytest.mark.parametrize("name", ["euclidean", "sphere", *METRICS])
+@pytest.mark.parametrize("name", slow_for(["euclidean", "sphere", *METRICS], "sphere", *METRICS[::2]))
 def test_at_the_mean_it_changes_nothing(name):
     manifold, _, X = cloud(name, 8)
     free = tr.PGA(2, manifold).fit(X)

@@ -50,7 +50,7 @@ def test_against_pca(solver, shape):
 
 @pytest.mark.parametrize("solver", slow_for(SOLVERS, "auto", "krylov", "nystrom"))
 @pytest.mark.parametrize(
-    "name", slow_for(WITH_LOGARITHM, "affine-invariant", "bures-wasserstein", "rotations")
+    "name", slow_for(WITH_LOGARITHM, *set(WITH_LOGARITHM) - {"euclidean", "log-euclidean"})
 )
 def test_on_manifolds(name, solver):
     manifold, x = draw(name, torch.float64)
@@ -69,7 +69,7 @@ def test_a_share_must_be_exceeded():
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("unit", [1e-140, 1e140])
+@pytest.mark.parametrize("unit", slow_for([1e-140, 1e140], 1e140))
 def test_variances_far_apart_in_extreme_units(solver, unit):
     X = with_deviations(0.03 ** np.arange(12), 50)
     model = tr.PGA(1 - 1e-11, FLAT, **SOLVERS[solver]).fit(unit * X)
