@@ -11,22 +11,24 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from .. import _memory, _random
-from .._checks import check_choice, check_int, check_real
+from .._checks import check_int, check_real, warn_unused
 from .._modes import plain_torch
 from ..data.names import Names, check_same_columns, column_names
 from ..data.views import as_tensor
-from .geodesic import principal
+from .geodesic.base_point import admitted_base_point
 from .geodesic.charts import AffineInvariantChart, Chart
+from .geodesic.components import components_of
 from .geodesic.definiteness import typical_variances
 from .geodesic.inputs import chart_for, points_on, warn_of_lost_channels, working_on
 from .geodesic.points import Points, blocks_of
-from .geodesic.precision import SAMPLE, empty_components, rounded_variances, score_noise, scores_agree
-from .geodesic.solver_choice import SOLVERS, SolverChoice
+from .geodesic.precision import SAMPLE, rounded_variances, score_noise, scores_agree
+from .geodesic.quota import check_components
+from .geodesic.solver_choice import SolverChoice
 from .two_sample import Hotelling, compare_means
 
 MAX_ITER = 200
 # What a fit sets, beside the attributes whose names end in an underscore.
-PRIVATE_STATE = ("_columns", "_typical_variances", "_coordinates", "_zero_scores")
+PRIVATE_STATE = ("_columns", "_typical_variances", "_coordinates", "_shift", "_zero_scores")
 
 
 class PGA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -34,6 +36,7 @@ class PGA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     It finds the points' Fréchet mean, and takes the principal components of their logarithms in the tangent
     space there, under the manifold's metric. The scores are ordinary features, for any other estimator.
+    Given a ``base_point``, it takes the logarithms there instead, and centres them on their own mean.
 
     Points are listed along dimension 0 of a tensor, an array, a list, a DataFrame, a sparse matrix, a memory
     map, or an HDF5 or zarr array. Results are tensors for a tensor and NumPy arrays otherwise, in float32
@@ -43,12 +46,15 @@ class PGA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     ``N d min(N, d)`` operations, and a sketch ``N d sketch_size`` for each of its steps.
 
     Args:
-        n_components: The number of principal directions, ``k``; at most ``min(N, d)``.
+        n_components: The number of principal directions, ``k``; at most ``min(N, d)``. Or a share
+            between 0 and 1, for the fewest whose ``explained_variance_ratio_`` adds up to more than that.
+            Points without variance get one.
         manifold: Any manifold with a logarithm, Geoopt's included.
         solver: ``"exact"``; ``"nystrom"``, an approximation from one sketch; or ``"auto"``, which grows a
             sketch until it agrees with ``"exact"``, and turns to that where it is cheaper.
         sketch_size: The directions in the sketch, by default ``2 * k + 10``; for ``"auto"``, in each step of
-            its growth, by default ``k + 10``.
+            its growth, by default ``k + 10``. For a share, the defaults are those of ``k = 10``, and
+            ``"nystrom"`` extends its sketch until it has ``2 * k + 10`` directions.
         random_state: A seed or a generator; None uses torch's global generator.
         power_steps: For ``"nystrom"``, how often the sketch is sharpened first.
         floor: For :class:`~torchriemann.SPD`, raise each matrix's eigenvalues to this share of their mean.
@@ -57,15 +63,22 @@ class PGA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         tol: For a mean that has no closed form, the bound on the mean logarithm's length, as a share of
             the points' spread; by default ``eps**0.75``.
         max_iter: The most iterations of a descent to such a mean.
+        base_point: A tensor or an array in the shape of one point, at which to take the logarithms. No
+            Fréchet mean is then sought, so ``tol`` and ``max_iter`` are not used. ``floor`` does not apply.
 
     Attributes:
-        mean_: The Fréchet mean, in the shape of one point.
-        components_: ``(k, *point)`` orthonormal tangent vectors at the mean.
+        mean_: The point whose scores are zero: the Fréchet mean, or given a ``base_point``, the exponential
+            of ``tangent_mean_`` there.
+        base_point_: The point at which logarithms are taken: a copy of ``base_point``, or else of ``mean_``.
+        tangent_mean_: The tangent vector at ``base_point_`` that is subtracted from every logarithm: their
+            mean in the fit. Without a ``base_point`` it is zero.
+        components_: ``(k, *point)`` orthonormal tangent vectors at ``base_point_``.
         explained_variance_: The ``(k,)`` variances of the scores, descending, with the divisor ``N``.
-        explained_variance_ratio_: Their ``(k,)`` shares of the mean squared length of the logarithms.
+        explained_variance_ratio_: Their ``(k,)`` shares of the mean squared length of the centred logarithms.
+        n_components_: The number of components, ``k``.
         solver_: The solver that gave the result, ``"exact"`` or ``"nystrom"``.
-        n_iter_: The iterations that found the mean. A closed form counts as one.
-        converged_: Whether the search for the mean converged.
+        n_iter_: The iterations that found the mean. A closed form counts as one, a ``base_point`` as none.
+        converged_: Whether the search for the mean converged; True if there was none.
         n_features_in_: The length of dimension 1 of the points.
         feature_names_in_: The column names, if the points came in a DataFrame that names them by strings.
 
@@ -93,17 +106,20 @@ class PGA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     # What follows is also the state of a stored estimator that lacks it.
     tol: float | None = None
     max_iter: int = MAX_ITER
+    base_point: Any = None
     _columns: Names | None = None
     # The units of the channels, for a floor that ignores them.
     _typical_variances: Tensor | None = None
-    # The chart's origin and the components' rows, if mean_ and components_ round them too coarsely.
+    # The chart's origin and the components' rows, unless mean_ and components_ give them finely enough.
     _coordinates: tuple[Tensor, Tensor] | None = None
+    # For a given base point, tangent_mean_ as a row of that chart.
+    _shift: Tensor | None = None
     # For each component without variance, the score up to which a point has no part along it.
     _zero_scores: Tensor | None = None
 
     def __init__(
         self,
-        n_components: int,
+        n_components: int | float,
         manifold: geoopt.Manifold,
         *,
         solver: str = "auto",
@@ -113,6 +129,7 @@ class PGA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         floor: float | None = None,
         tol: float | None = None,
         max_iter: int = MAX_ITER,
+        base_point: Any = None,
     ) -> None:
         self.n_components = n_components
         self.manifold = manifold
@@ -123,6 +140,7 @@ class PGA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.floor = floor
         self.tol = tol
         self.max_iter = max_iter
+        self.base_point = base_point
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the mean and the principal directions. A fit that fails leaves an earlier one as it was.
@@ -135,7 +153,8 @@ class PGA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             The estimator.
 
         Raises:
-            ValueError: If an option is out of range, or a point is not finite or not on the manifold.
+            ValueError: If an option is out of range, or a point or ``base_point`` is not finite or not on
+                the manifold.
             NotImplementedError: If the manifold has no logarithm.
         """
         self._fit(X)
@@ -154,7 +173,7 @@ class PGA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return self._fit(X)
 
     def transform(self, X: Any) -> Any:
-        """Give the scores of points: the inner products of their logarithms with the components.
+        """Give the scores of points: the inner products of their centred logarithms with the components.
 
         Args:
             X: ``(N, *point)`` points, each in the shape of ``mean_``.
@@ -171,7 +190,9 @@ class PGA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             return points.result("A score", self._scores(points, chart, axes))
 
     def inverse_transform(self, X: Any) -> Any:
-        """Give the points with these scores, by following geodesics from the mean along the components.
+        """Give the points with these scores, by following geodesics from ``base_point_``.
+
+        Their velocities are ``tangent_mean_`` plus the components, weighted by the scores.
 
         Args:
             X: ``(N, k)`` scores.
@@ -234,6 +255,7 @@ class PGA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             return compare_means(*scores, noun="component", eps=scores[0].eps, noise=torch.maximum(*noises))
 
     def _fit(self, X: Any) -> Any:
+        choice = SolverChoice.checked(self.solver, self.n_components, self.sketch_size, self.power_steps)
         self._check_options()
         points = points_on(self.manifold, X, "X")
         # The state is replaced in one move, so that a failed fit leaves the earlier one whole.
@@ -241,82 +263,69 @@ class PGA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         fitted.__dict__ = {name: value for name, value in vars(self).items() if not _is_fitted_state(name)}
         fitted._check_feature_names(X, points, reset=True)
         with working_on(points.shape):
-            scores = fitted._fit_afresh(points)
+            scores = fitted._fit_afresh(points, choice)
         self.__dict__ = fitted.__dict__
         return scores
 
-    def _fit_afresh(self, points: Points) -> Any:
+    def _fit_afresh(self, points: Points, choice: SolverChoice) -> Any:
         """Set the fitted state of an estimator that has none, and return the points' scores."""
-        k, count = int(self.n_components), len(points)
         chart = self._chart(points)
         generator = _random.as_generator(self.random_state)
-        choice = self._solver_choice()
-        # The dimension is learnt in steps: from the rows' width, from the tangent space, from the solver.
-        _check_components(k, count, chart.width(points))
-        choice.require_memory(chart, points)
+        check_components(choice.fewest, len(points), chart.width(points))
+        choice.require_memory(chart, points, seeks_mean=self.base_point is None)
 
-        rows = self._fit_mean(chart, points)
-        space = chart.space
-        unit = principal.rescale_(rows)
-        _check_components(k, count, space.dim)
-        (singular, axes), self.solver_ = choice.solve(space, rows, generator)
-        _check_components(k, count, len(axes))
-
-        components = chart.tangents(axes)
-        signs = chart.signs(components)
-        axes = axes * signs
-        components = (components.flatten(1) * signs).view_as(components)
-
-        # A component that holds only rounding gets a variance of exactly zero.
-        to_deviation = unit / count**0.5
-        deviations = singular * to_deviation
+        rows = self._fit_chart(chart, points)
         indices, sample = points.sample(SAMPLE)
-        mean_is_iterated = chart.copies_for_mean > 0
-        offset = space.norm(rows.mean(0)) * unit if mean_is_iterated else 0.0
-        zero_scores = empty_components(chart, rows, unit, sample, deviations, axes, offset)
-        if zero_scores.any():
-            self._zero_scores = zero_scores
-            singular = torch.where(zero_scores > 0, 0, singular)
-        variances = (singular * to_deviation).square()
-        total = principal.sum_of_squares(space, rows) or 1  # equal points have ratios of zero, not NaN
+        found = components_of(chart, rows, sample, choice, generator)
+        if found.zero_scores.any():
+            self._zero_scores = found.zero_scores
+        # A component that holds only rounding gets a variance of exactly zero.
+        variances = torch.where(found.zero_scores > 0, 0, found.deviations).square()
 
-        self.mean_ = points.result("mean_", chart.mean)
-        self.components_ = points.result("components_", components)
-        self.explained_variance_ = rounded_variances(points, variances, singular > 0)
-        self.explained_variance_ratio_ = points.result("A ratio", singular.square() / total)
-        scores = self._zeroed(space.gram(axes, rows).mT * unit)
-        if not self._reproduces(points, sample, scores[indices], deviations):
-            self._coordinates = chart.origin, axes
+        self.n_components_, self.solver_ = len(found.axes), found.solver
+        self.components_ = points.result("components_", found.tangents)
+        self.explained_variance_ = rounded_variances(points, variances, found.ratios > 0)
+        self.explained_variance_ratio_ = points.result("A ratio", found.ratios)
+        scores = self._zeroed(found.scores)
+        if self._shift is not None or not self._reproduces(points, sample, scores[indices], found.deviations):
+            self._coordinates = chart.origin, found.axes
         return points.result("A score", scores)
 
-    def _fit_mean(self, chart: Chart, points: Points) -> Tensor:
-        """Place ``chart`` at the points' mean, and return their logarithms as its rows."""
+    def _fit_chart(self, chart: Chart, points: Points) -> Tensor:
+        """Place ``chart`` at the points' mean or at the base point, and return their centred logarithms."""
         if isinstance(chart, AffineInvariantChart) and self.floor is not None:
             chart.gate.typical_variances = self._typical_variances = typical_variances(points)
-        tol = None if self.tol is None else float(self.tol)
-        rows, mean = chart.centre(points, tol, int(self.max_iter))
+        if self.base_point is None:
+            tol = None if self.tol is None else float(self.tol)
+            rows, search = chart.centre(points, tol, int(self.max_iter))
+            self.n_iter_, self.converged_ = max(search.iterations, 1), bool(search.converged.all())
+            base = mean = chart.base
+            tangent_mean = torch.zeros_like(base)
+        else:
+            base = admitted_base_point(self.base_point, chart.manifold, points, self._columns)
+            rows = chart.centre_at(base, points)
+            self.n_iter_, self.converged_ = 0, True
+            assert chart.shift is not None
+            self._shift = chart.shift
+            tangent_mean = chart.tangents(chart.shift[None])[0]
+            mean = chart.point_of_shift()
         warn_of_lost_channels(chart)
-        self.n_iter_ = max(mean.iterations, 1)
-        self.converged_ = bool(mean.converged.all())
+        self.mean_ = points.result("mean_", mean)
+        self.base_point_ = points.result("base_point_", base)
+        self.tangent_mean_ = points.result("tangent_mean_", tangent_mean)
         return rows
 
     def _check_options(self) -> None:
-        check_choice("solver", self.solver, SOLVERS)
-        k = check_int("n_components", self.n_components)
-        if self.sketch_size is not None:
-            check_int("sketch_size", self.sketch_size, minimum=k)
-        check_int("power_steps", self.power_steps, minimum=0)
-        if self.power_steps > 0 and self.solver != "nystrom":
-            raise ValueError("power_steps needs solver='nystrom'; the others converge by themselves.")
+        """Those that :class:`SolverChoice` does not check."""
         if self.tol is not None:
             check_real("tol", self.tol)
         check_int("max_iter", self.max_iter)
         if self.floor is not None:
             check_real("floor", self.floor, positive=True)
-
-    def _solver_choice(self) -> SolverChoice:
-        sketch_size = None if self.sketch_size is None else int(self.sketch_size)
-        return SolverChoice(self.solver, int(self.n_components), sketch_size, int(self.power_steps))
+        if self.base_point is not None:
+            for name, value, default in (("tol", self.tol, None), ("max_iter", self.max_iter, MAX_ITER)):
+                if value != default:
+                    warn_unused(name, value, "with a base_point, no mean is sought")
 
     def _chart(self, points: Points) -> Chart:
         return chart_for(self.manifold, points, self.floor, self._typical_variances)
@@ -349,8 +358,10 @@ class PGA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return points
 
     def _fitted_chart(self, points: Points) -> tuple[Chart, Tensor]:
-        """The chart at the mean, and the components as its rows."""
+        """The chart of the fit, and the components as its rows."""
         chart = self._chart(points)
+        if self._shift is not None:
+            chart.shift = self._shift.to(points.like)
         if self._coordinates is not None:
             origin, axes = (part.to(points.like) for part in self._coordinates)
             return chart.at_origin(origin), axes
@@ -388,6 +399,14 @@ class PGA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def _n_features_out(self) -> int:
         return len(self.components_)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A stored fit gets the attributes that its format lacks."""
+        super().__setstate__(state)
+        if "mean_" in state and "base_point_" not in state:
+            self.n_components_ = len(self.components_)
+            self.base_point_ = copy.deepcopy(self.mean_)
+            self.tangent_mean_ = self.mean_ - self.mean_
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = tags.input_tags.three_d_array = True
@@ -397,11 +416,3 @@ class PGA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
 def _is_fitted_state(name: str) -> bool:
     return name.endswith("_") or name in PRIVATE_STATE
-
-
-def _check_components(k: int, count: int, dim: int) -> None:
-    if k > min(count, dim):
-        raise ValueError(
-            f"n_components={k} is more than {min(count, dim)}, the lesser of the points and the dimension "
-            f"(n_samples={count}, n_features={dim}). Lower it."
-        )
