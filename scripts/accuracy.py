@@ -4,7 +4,7 @@ import argparse
 
 import numpy as np
 import real_data
-from benchmarks.dense_solves import numpy_cca, numpy_lda
+from benchmarks.dense_solves import exact_values
 from benchmarks.harness import relative_error
 
 import torchriemann as tr
@@ -20,8 +20,8 @@ def problems(arguments):
     yield "CCA, mfeat", tr.CCA(3), (mfeat["fou"], mfeat["kar"]), known["mfeat"]
     yield "LDA, covtype", tr.LDA(), real_data.covtype(arguments.data), known["covtype"]
     yield "LDA, Reuters", tr.LDA(reg=1e-2), real_data.reuters(arguments.data), known["reuters"]
-    yield "CCA, Fashion-MNIST", tr.CCA(3), halves, numpy_cca(*halves, 3)
-    yield "LDA, Fashion-MNIST", tr.LDA(), (Z, y), numpy_lda(Z, y, 9)
+    yield "CCA, Fashion-MNIST", tr.CCA(3), halves, exact_values(*halves, 3)
+    yield "LDA, Fashion-MNIST", tr.LDA(), (Z, y), exact_values(Z, y, 9)
 
 
 def cell(model, data, answer):

@@ -12,9 +12,10 @@ import torchriemann as tr
 SUITES = (
     "kernels",
     "khatri_rao",
+    "dense",
     "fashion",
     "sparse",
-    "large",
+    "plans",
     "training",
     "solvers",
     "verdicts",

@@ -16,7 +16,9 @@ def numpy_cca(X, Y, k):
     right = scipy.linalg.cholesky(Y.T @ Y - n * np.outer(y_mean, y_mean), lower=True, check_finite=False)
     cross = solved(left, solved(right, (X.T @ Y - n * np.outer(x_mean, y_mean)).T).T)
     order = len(cross)
-    squares, u = scipy.linalg.eigh(cross @ cross.T, subset_by_index=[order - k, order - 1], check_finite=False)
+    squares, u = scipy.linalg.eigh(
+        cross @ cross.T, subset_by_index=[order - k, order - 1], check_finite=False
+    )
     values, u = np.sqrt(squares[::-1]), u[:, ::-1]
     return values, solved(left, u, "T"), solved(right, cross.T @ u / values, "T")
 
@@ -28,7 +30,9 @@ def numpy_lda(X, y, k):
     within = X.T @ X - (roots * means).T @ (roots * means)
     factor = scipy.linalg.cholesky(within, lower=True, overwrite_a=True, check_finite=False)
     between = solved(factor, (roots * (means - (counts / len(y)).astype(X.dtype) @ means)).T)
-    values, mixtures = scipy.linalg.eigh(between.T @ between, subset_by_index=[len(means) - k, len(means) - 1])
+    values, mixtures = scipy.linalg.eigh(
+        between.T @ between, subset_by_index=[len(means) - k, len(means) - 1]
+    )
     return values[::-1], solved(factor, between @ mixtures[:, ::-1] / np.sqrt(values[::-1]), "T")
 
 
@@ -41,3 +45,14 @@ def class_means(X, y):
     members = scipy.sparse.csr_array((np.ones(len(y), X.dtype), (y, np.arange(len(y)))))
     sums = (members @ X).toarray() if scipy.sparse.issparse(X) else members.toarray() @ X
     return counts, sums / counts[:, None].astype(X.dtype)
+
+
+def numpy_values(X, second, k):
+    """The rival for a pair of views, or for labelled rows."""
+    return (numpy_cca if second.ndim == 2 else numpy_lda)(X, second, k)[0]
+
+
+def exact_values(X, second, k):
+    """What errors are measured against: the same solve, on a centred copy in float64."""
+    X, second = (part - part.mean(0, np.float64) if part.ndim == 2 else part for part in (X, second))
+    return numpy_values(X, second, k)

@@ -9,11 +9,12 @@ import numpy as np
 import torch
 
 
-def best_times(contenders, rounds=3, pause=0.15):
+def best_times(contenders, rounds=3, pause=0.15, least=0.25):
     """Each contender's least time, and its last result.
 
     Contenders take turns, so that drift in the machine's speed falls on all alike. The pause lets
-    another library's idle threads stop spinning; quick calls repeat to get past the cold first one.
+    another library's idle threads stop spinning; quick calls repeat for ``least`` seconds, to get past the
+    cold first one.
     """
     times, results = dict.fromkeys(contenders, np.inf), {}
     for _ in range(rounds):
@@ -21,7 +22,7 @@ def best_times(contenders, rounds=3, pause=0.15):
             gc.collect()
             time.sleep(pause)
             spent = 0.0
-            while spent < 0.25:
+            while spent < least:
                 start = time.perf_counter()
                 results[name] = function()
                 if torch.cuda.is_initialized():

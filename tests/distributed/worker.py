@@ -56,6 +56,28 @@ def estimators():
             close(fit(kind(3, distributed=True), own(data)).transform(data[0]), expected, 1e-9)
 
 
+def weights_and_shrinkage():
+    (X, y), weights = labelled(), np.arange(1500) % 3
+    weights[:400] = 0  # so one rank's rows do not count at all
+    for kind, data in [(tr.CCA, two_views()), (tr.LDA, (X, y))]:
+        repeated = [part.repeat(weights, axis=0) for part in data]
+        for shrinkage, solver in (("auto", "direct"), (0.2, "lobpcg")):
+            model = kind(2, shrinkage=shrinkage, solver=solver, tol=1e-21, distributed=True)
+            expected = kind(2, shrinkage=shrinkage).fit(*repeated).transform(data[0])
+            close(model.fit(*own((*data, weights))).transform(data[0]), expected, 1e-9)
+        *rows, own_weights = own((*data, weights))
+        model = kind(2, shrinkage=0.2, distributed=True).partial_fit(*rows, sample_weight=own_weights)
+        close(model.transform(data[0]), expected, 1e-9)
+    with pytest.raises(ValueError, match="sample_weight has negative"):
+        tr.LDA(distributed=True).fit(X, y, weights - RANK)
+
+
+def float32_gram_matrix():
+    """Wide enough for the plan to try float32 on the first rank's rows, if it has any."""
+    X, y = labelled(6000, 600)
+    close(tr.LDA(distributed=True).fit(*own((X, y))).eigenvalues_, dense_lda(X, y))
+
+
 def faults():
     (X, y), last = labelled(), RANK == SIZE - 1
 
@@ -191,6 +213,8 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     dist.init_process_group("gloo", f"file://{sys.argv[3]}", datetime.timedelta(seconds=60), SIZE, RANK)
     estimators()
+    weights_and_shrinkage()
+    float32_gram_matrix()
     faults()
     uneven_ranks()
     rows_that_move_between_ranks()

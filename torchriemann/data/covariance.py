@@ -195,8 +195,8 @@ class Covariances:
         return int(self.scale[i].count_nonzero())
 
     def regularised(self, i: int, gram_product: Tensor, vectors: Tensor) -> Tensor:
-        """``B_i V``, from ``Z_i' Z_i V``."""
-        product = gram_product * ((1 - self.shrinkage[i]) / self.divisor)
+        """``B_i V``, from ``Z_i' Z_i V``, which is overwritten."""
+        product = gram_product.mul_((1 - self.shrinkage[i]) / self.divisor)
         return product.addcmul_(self.ridges[i][:, None], vectors) if self.has_ridge(i) else product
 
     def product(self, i: int, vectors: Tensor, coarse: bool = False) -> Tensor:

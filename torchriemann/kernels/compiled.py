@@ -152,7 +152,7 @@ def gram_matrix(
 
 
 def moments(block: Block) -> Tensor:
-    """Each group's column sums and column sums of squares, stacked, for a dense block."""
+    """Each group's column sums and column sums of squares, stacked."""
     out = block.values.new_empty(2, block.groups, block.width, dtype=torch.float64)
     call = Call()
     call.add_block(block, torch.float64)

@@ -134,7 +134,7 @@ def _subtract_offsets(blocks: Sequence[Block], scale: Tensor, out: Tensor) -> No
 
 def moments(block: Block, dtype: torch.dtype) -> Tensor:
     """Each group's column sums and column sums of squares, stacked."""
-    if dtype == torch.float64 and not block.sparse and compiled.serves([block], dtype):
+    if dtype == torch.float64 and compiled.serves([block], dtype):
         return compiled.moments(block)
     return reference.moments(block, dtype)
 

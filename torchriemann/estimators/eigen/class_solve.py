@@ -18,8 +18,10 @@ from .search_space import independent_combinations
 
 # Its Gram matrices lose eigenvalues under this share of the top one. LOBPCG, which follows, does not.
 MAX_SPREAD = 1e-6
-# The least variance met changes slowly, and looking for it costs a product with all directions.
-OBSERVE_EVERY = 4
+# Judging an iterate costs a third of an iteration, so it waits for every so many,
+JUDGE_EVERY = 4
+# or for a step that adds less than this many times ``tol`` to the eigenvalues.
+NEARLY_DONE = 10
 
 
 def pays_off(pencil: Pencil, k: int) -> bool:
@@ -55,15 +57,17 @@ def class_solve(
         energy += coordinates.mT @ coordinates  # x'Bx, whose eigenvalues are the pencil's
         values, rotation = torch.linalg.eigh(energy)
         values, rotation = values.flip(0).clamp_min(0), rotation.flip(1)[:, :k]
-        if iteration % OBSERVE_EVERY == 1:
+        is_due = iteration % JUDGE_EVERY == 1
+        if is_due:
             monitor.observe(0, direction @ transform)
-        residuals = [residual @ (rotation * values[:k].sqrt())]
-        active = monitor.unconverged(
-            values[:k], next_value(values, k), residuals, monitor.whitened(residuals)
-        )
-        if values[k - 1] < MAX_SPREAD * values[0]:
-            break
-        if transform.shape[1] == 0 or not active.any():
+        if is_due or float(coordinates.square().sum()) < NEARLY_DONE * monitor.tol * float(values[0]):
+            residuals = [residual @ (rotation * values[:k].sqrt())]
+            whitened = monitor.whitened(residuals)
+            if not monitor.unconverged(values[:k], next_value(values, k), residuals, whitened).any():
+                break
+        else:
+            monitor.record(values[:k], monitor.history[-1]["error"])
+        if values[k - 1] < MAX_SPREAD * values[0] or transform.shape[1] == 0:
             break
         solved = solve(residual)
         if direction is guess:  # it is no Krylov direction, so the recurrence begins after it

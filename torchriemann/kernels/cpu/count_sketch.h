@@ -95,33 +95,33 @@ void sketch_by_buckets(const CountSketchArgs& a, int threads) {
 // columns are scattered instead.
 template <class T>
 void sketch_by_panels(const CountSketchArgs& a, int threads) {
-  constexpr Index kStrip = 8;
+  constexpr Index kPanelWidth = 8;
   const Block& z = a.block;
   const T* signs = static_cast<const T*>(a.signs);
   Scratch<T> panels;
-  panels.reserve(threads, a.size * kStrip);
-  parallel(ceil_div(z.cols, kStrip), threads, [&](Index job, int thread) {
-    const Index j0 = job * kStrip, width = std::min(kStrip, z.cols - j0);
+  panels.reserve(threads, a.size * kPanelWidth);
+  parallel(ceil_div(z.cols, kPanelWidth), threads, [&](Index job, int thread) {
+    const Index j0 = job * kPanelWidth, width = std::min(kPanelWidth, z.cols - j0);
     T* __restrict panel = panels[thread];
-    std::fill_n(panel, a.size * kStrip, T(0));
+    std::fill_n(panel, a.size * kPanelWidth, T(0));
     visit_dense(z, [&](auto data) {
       for (Index i = 0; i < z.rows; ++i) {
-        T row[kStrip];
+        T row[kPanelWidth];
         const T* offset = offset_of<T>(z, i);
-        TR_UNROLL for (Index j = 0; j < kStrip; ++j) {
+        TR_UNROLL for (Index j = 0; j < kPanelWidth; ++j) {
           const Index col = j0 + std::min(j, width - 1);
           row[j] = T(data[i * z.row_stride + col * z.col_stride]) - (offset ? offset[col] : T(0));
         }
         for (Index e = i; e < a.nonzeros * z.rows; e += z.rows) {
-          T* target = panel + a.buckets[e] * kStrip;
+          T* target = panel + a.buckets[e] * kPanelWidth;
           const T sign = signs[e];
-          TR_UNROLL for (Index j = 0; j < kStrip; ++j) target[j] += sign * row[j];
+          TR_UNROLL for (Index j = 0; j < kPanelWidth; ++j) target[j] += sign * row[j];
         }
       }
     });
     for (Index b = 0; b < a.size; ++b) {
       T* out = static_cast<T*>(a.out) + b * z.cols + j0;
-      for (Index j = 0; j < width; ++j) out[j] = (a.overwrite ? T(0) : out[j]) + panel[b * kStrip + j];
+      for (Index j = 0; j < width; ++j) out[j] = (a.overwrite ? T(0) : out[j]) + panel[b * kPanelWidth + j];
     }
   });
 }

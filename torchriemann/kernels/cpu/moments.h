@@ -1,4 +1,4 @@
-// Weighted column sums and sums of squares of a dense block's centred rows, for each group.
+// Weighted column sums and sums of squares of a block's centred rows, for each group.
 
 // Rows of one group are added this many at a time, so that the sums are read and written less often.
 constexpr int kRowsAtOnce = 4;
@@ -60,6 +60,37 @@ void add_rows_by_group(const Block& z, const S* data, Index stride, Index first,
     if (waiting[z.group(row)].count) add(z.group(row), std::integral_constant<int, 1>());
 }
 
+// Stored entries are centred one by one. Each absent one is minus its offset, so they are counted.
+inline void sparse_moments(const Block& z, const double* offsets, double* sums) {
+  struct Tally {
+    double weight = 0;
+    Index rows = 0;
+  };
+  const Index half = z.groups * z.cols;
+  std::vector<Tally> in_group(z.groups), stored(half);
+  double* squares = sums + half;
+  std::fill_n(sums, 2 * half, 0.0);
+  visit_sparse(z, [&](auto values, auto indices) {
+    for (Index row = 0; row < z.rows; ++row) {
+      const Index group = z.group(row);
+      const double weight = z.weight(row);
+      in_group[group].weight += weight, in_group[group].rows += weight > 0;
+      for (Index e = z.start(row), end = z.start(row + 1); e < end; ++e) {
+        const Index cell = group * z.cols + indices[e];
+        const double value = values[e] - offsets[cell], weighted = weight * value;
+        sums[cell] += weighted, squares[cell] += weighted * value;
+        stored[cell].weight += weight, stored[cell].rows += weight > 0;
+      }
+    }
+  });
+  for (Index group = 0, cell = 0; group < z.groups; ++group)
+    for (Index j = 0; j < z.cols; ++j, ++cell) {
+      if (stored[cell].rows == in_group[group].rows) continue;  // what rounding leaves of the weights is no entry
+      const double weighted = std::max(in_group[group].weight - stored[cell].weight, 0.0) * offsets[cell];
+      sums[cell] -= weighted, squares[cell] += weighted * offsets[cell];
+    }
+}
+
 inline void moments(const MomentArgs& a, int threads) {
   constexpr Index kTransposed = 32;
   const Block& z = a.block;
@@ -67,6 +98,7 @@ inline void moments(const MomentArgs& a, int threads) {
   const Index chunks = chunk_count(z.entries(), 2 * half), stride = round_up(cols, 8) + 8;
   const std::vector<double> zeros(z.offsets ? 0 : cols, 0.0);
   const double* offsets = z.offsets ? static_cast<const double*>(z.offsets) : zeros.data();
+  if (z.sparse()) return sparse_moments(z, offsets, a.out);
   std::vector<Waiting> waiting(threads * (z.groups + 2), Waiting{});  // with a cache line between threads
   Block uncentred = z;
   uncentred.offsets = nullptr;
