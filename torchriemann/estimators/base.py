@@ -42,7 +42,10 @@ NARROW = 1000
 OWN_OPTIONS = ("random_state", "device", "verbose")
 # Fitted state without a trailing underscore. ``_running`` holds the moments of all rows that ``partial_fit``
 # has seen, ``_promised_classes`` the classes that it awaits, and ``_pending`` why it has no fit yet.
-PRIVATE_STATE = ("_running", "_pending", "_promised_classes", "_columns", "_centroid_rounding")
+PRIVATE_STATE = (
+    *("_running", "_pending", "_promised_classes", "_columns", "_centroid_rounding"),
+    *("_x_covariances", "_y_covariances", "_cross_covariances", "_variances", "_floors", "_problem"),
+)
 
 
 class IterationCount(int):

@@ -1,42 +1,37 @@
 """Canonical correlation analysis."""
 
-from typing import Any, NamedTuple, Self
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_choice, check_int, check_real, warn
-from ..data.covariance import ROUNDINGS, Covariances
-from ..data.names import are_strings, warn_if_rows_disagree
+from .._checks import check_choice, check_int, check_real
+from ..data.covariance import Covariances
 from ..data.running import Batch, Running
-from ..data.views import View, as_view, like_input, result_dtype
-from .base import PencilEstimator, Question, Results, Rows
+from ..data.views import as_view, result_dtype
+from .base import Question, Results, Rows
+from .cca_fitted import VECTOR_LABELS, FittedCCA
+from .cca_regression import ViewScores
+from .cca_scores import Scores, second_view
 from .eigen.answer import Answer
-from .eigen.pencils import CCAPencil, Underdetermined, check_enough_rows
+from .eigen.pencils import CCAPencil, PerView, Underdetermined, check_enough_rows
 from .updating import is_mean_of
+
+__all__ = ["CCA", "Scores"]
 
 # A correlation this close to 1 is perfect, as far as a fit with too few rows goes.
 PERFECT = 1 - 1e-4
+# Taking a ridge off a product costs too many digits if it is this many times any column's variance.
+OVERWHELMING_RIDGE = 1e3
 
 
-class Scores(NamedTuple):
-    """Both views' scores. The next step of a ``Pipeline`` reads the pair as its ``x``."""
-
-    x: Any
-    y: Any
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(self.x.shape)
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.array(
-            self.x.cpu().numpy() if isinstance(self.x, Tensor) else self.x, dtype=dtype, copy=copy
-        )
+class RankBounds(list[int]):
+    """Upper bounds on the views' ranks. A solver that finds the ranks puts a plain list in their place."""
 
 
-class CCA(PencilEstimator):
+class CCA(FittedCCA):
     r"""Canonical correlation analysis: the directions along which two views of the same samples agree most.
 
     Each pair of weights :math:`(u, v)` maximises :math:`u^\top C_{xy} v`, subject to
@@ -47,7 +42,8 @@ class CCA(PencilEstimator):
     modified. Tensors give tensors, and anything else gives NumPy arrays. The fit is not differentiable.
 
     Args:
-        n_components: ``k``, the number of pairs: at most the rank of either view.
+        n_components: ``k``, the number of pairs: at most the rank of either view. None takes all that
+            exist, which is the lesser of the two ranks.
         reg: The ridge added to each view's covariance: one number, or a pair with one for each view. A view
             with more features than rows needs one above 0.
         center: Whether to subtract the columns' means.
@@ -71,11 +67,18 @@ class CCA(PencilEstimator):
 
     Attributes:
         correlations_: ``(k,)``, descending. With ``reg > 0`` these are the regularised values that the fit
-            maximises, which lie below the scores' own correlations; :meth:`score` gives the mean of those.
+            maximises, which lie below the scores' own correlations; :meth:`component_correlations` gives
+            those.
         x_weights_: ``(dx, k)``, a column for each pair.
         y_weights_: ``(dy, k)``.
         x_mean_: ``(dx,)``, what :meth:`transform` subtracts from ``X``.
         y_mean_: ``(dy,)``, the same for ``Y``.
+        x_loadings_: ``(dx, k)``, the coefficients of the columns of ``X``, regressed on its scores, as in
+            scikit-learn.
+        y_loadings_: ``(dy, k)``, the same for ``Y``.
+        x_structure_correlations_: ``(dx, k)``, the correlation of each column of ``X`` with each of its
+            scores, which R's packages call loadings.
+        y_structure_correlations_: ``(dy, k)``, the same for ``Y``.
         solver_: The solver that gave the answer.
         n_iter_: Its iterations.
         n_passes_: How often the rows were read, set-up included.
@@ -99,23 +102,17 @@ class CCA(PencilEstimator):
         (1, 3)
         >>> cca.transform(X).shape
         torch.Size([2000, 2])
+        >>> cca.predict(X).shape
+        torch.Size([2000, 4])
 
     See Also:
         :class:`~torchriemann.LDA` for class labels, and :class:`~torchriemann.nn.CCALoss` for training
         networks.
     """
 
-    correlations_: Any
-    x_weights_: Any
-    y_weights_: Any
-    x_mean_: Any
-    y_mean_: Any
-
-    _second_name = "Y"
-
     def __init__(
         self,
-        n_components: int = 1,
+        n_components: int | None = 1,
         *,
         reg: float | tuple[float, float] = 0.0,
         center: bool = True,
@@ -149,7 +146,7 @@ class CCA(PencilEstimator):
             ValueError: If the data is not finite, or does not determine ``n_components`` pairs.
             MemoryError: Before work that cannot fit in memory.
         """
-        return self._fit(X, _either(Y, y))
+        return self._fit(X, second_view(Y, y))
 
     def partial_fit(self, X: Any, Y: Any = None, *, y: Any = None) -> Self:
         """Add rows to running moments, and solve again as soon as the rows so far determine a fit.
@@ -164,10 +161,11 @@ class CCA(PencilEstimator):
         Returns:
             The estimator.
         """
-        return self._partial_fit(X, _either(Y, y))
+        return self._partial_fit(X, second_view(Y, y))
 
     def _check_own_options(self) -> None:
-        check_int("n_components", self.n_components)
+        if self.n_components is not None:
+            check_int("n_components", self.n_components)
         check_choice("center", self.center, (True, False, np.True_, np.False_))
         self._regs()
 
@@ -176,11 +174,14 @@ class CCA(PencilEstimator):
             raise ValueError(
                 "CCA requires y to be passed, but the target y is None. Pass the second view as Y."
             )
-        return Batch([as_view(X, "X"), as_view(Y, "Y", vector_ok=True)], np.zeros(1), None)
+        first, second = as_view(X, "X"), as_view(Y, "Y", vector_ok=True)
+        if second.width == 1 and _is_vector(Y):
+            second = replace(second, names=VECTOR_LABELS)
+        return Batch([first, second], np.zeros(1), None)
 
     def _check_could_fit(self, widths: list[int], classes: np.ndarray, are_all: bool) -> None:
         for name, width in zip("XY", widths, strict=False):
-            if self.n_components > width:
+            if self.n_components is not None and self.n_components > width:
                 raise ValueError(
                     f"n_components={self.n_components} is more than the rank of {name}, which has {width} "
                     "feature(s). Lower n_components."
@@ -192,86 +193,42 @@ class CCA(PencilEstimator):
     def _question(self, rows: Rows) -> Question:
         cov = Covariances(rows.source, self._regs(), rows.source.height - 1, bool(self.center))
         check_enough_rows(cov, _freedom(cov))
+        cov.ranks = RankBounds(cov.ranks)
+        if self.n_components is None:
+            return Question(CCAPencil(cov), max(min(*cov.ranks, _freedom(cov)), 1), flexible=True)
         return Question(CCAPencil(cov), int(self.n_components))
 
     def _results(self, rows: Rows, pencil: CCAPencil, answer: Answer) -> Results:
-        dtype = result_dtype(rows.source.views)
-        results: Results = {"correlations_": answer.values.clamp_max(1).to(dtype)}
-        for name, weights, moments in zip("xy", answer.vectors, pencil.cov.moments, strict=True):
-            results[f"{name}_weights_"] = weights.to(dtype)
-            results[f"{name}_mean_"] = moments.means[0] * bool(self.center)
-        if cause := _why_meaningless(pencil.cov, float(answer.values[0])):
+        cov, dtype = pencil.cov, result_dtype(rows.source.views)
+        values, weights = answer.values, answer.vectors
+        own, cross = _score_covariances(pencil, weights)
+        floors = _column_floors(cov) if any(cov.regs) else None
+        if self.n_components is None and floors is not None:
+            k = _pairs_that_exist(cov, weights, own, floors)
+            values, cross = values[:k], cross[:, :k]
+            weights, own = [part[:, :k] for part in weights], [part[:, :k] for part in own]
+        results: Results = {
+            "correlations_": values.clamp_max(1).to(dtype),
+            "_cross_covariances": cross,
+            "_variances": torch.cat([moments.scatter for moments in cov.moments]) / cov.divisor,
+            "_floors": None if floors is None else torch.cat(floors),
+            "_problem": {
+                "regs": cov.regs,
+                "center": cov.center,
+                "freedom": _freedom(cov),
+                "ranks": list(cov.ranks),
+                "are_ranks_exact": not isinstance(cov.ranks, RankBounds) or max(cov.ranks) == len(values),
+            },
+        }
+        for i, name in enumerate("xy"):
+            results[f"{name}_weights_"] = weights[i].to(dtype)
+            results[f"{name}_mean_"] = cov.moments[i].means[0] * cov.center
+            results[f"_{name}_covariances"] = own[i]
+        if cause := _why_meaningless(cov, float(values[0])):
             if rows.more_may_come:
                 raise Underdetermined(cause)
             results["warnings"] = [(cause, UserWarning)]
         return results
-
-    def transform(self, X: Any, Y: Any = None, *, y: Any = None) -> Any:
-        """Project rows onto the fitted directions.
-
-        Args:
-            X: ``(n, dx)``, the first view.
-            Y: ``(n, dy)``, the second view, if its scores are wanted too.
-            y: scikit-learn's name for ``Y``. Pass only one of the two.
-
-        Returns:
-            The ``(n, k)`` scores of ``X``; with ``Y``, a pair of both views' scores.
-        """
-        view, scores = self._both_scores(X, _either(Y, y))
-        scores = [like_input(part, view) for part in scores]
-        return scores[0] if len(scores) == 1 else tuple(scores)
-
-    def fit_transform(self, X: Any, Y: Any = None, *, y: Any = None) -> Scores:
-        """Fit, and project the same rows.
-
-        Args:
-            X: ``(n, dx)``, the first view.
-            Y: ``(n, dy)``, the second view.
-            y: scikit-learn's name for ``Y``. Pass only one of the two.
-
-        Returns:
-            The pair of both views' ``(n, k)`` scores. The next step of a pipeline reads the first.
-        """
-        Y = _either(Y, y)
-        return Scores(*self.fit(X, Y).transform(X, Y))
-
-    def score(self, X: Any, Y: Any = None, *, y: Any = None) -> float:
-        """Measure how well the fitted pairs correlate on these rows.
-
-        Args:
-            X: ``(n, dx)``, the first view.
-            Y: ``(n, dy)``, the second view.
-            y: scikit-learn's name for ``Y``. Pass only one of the two.
-
-        Returns:
-            The mean of the ``k`` correlations between paired scores. A constant score counts as 0.
-        """
-        if (Y := _either(Y, y)) is None:
-            raise ValueError("score needs the second view. Pass it as Y.")
-        view, scores = self._both_scores(X, Y)
-        if view.height < 2 + bool(self.center):
-            warn(f"The correlation of {view.height} row(s) says nothing of the fit. Score more rows at once.")
-        u, v = (_centred(part) if self.center else part for part in scores)
-        lengths = u.norm(dim=0) * v.norm(dim=0)
-        return float(torch.where(lengths > 0, (u * v).sum(0) / lengths, 0).mean())
-
-    def _both_scores(self, X: Any, Y: Any) -> tuple[View, list[Tensor]]:
-        view = self._fitted_view(X)
-        scores = self._scores(view, self.x_mean_, self.x_weights_)
-        if Y is None:
-            return view, [scores]
-        other = as_view(Y, "Y", vector_ok=True)
-        if (other.height, other.width) != (view.height, len(self.y_weights_)):
-            raise ValueError(
-                f"Y must have {view.height} rows, like X, and the {len(self.y_weights_)} features it was "
-                f"fitted with, got shape {(other.height, other.width)}."
-            )
-        self._check_columns(1, other)
-        had_names = hasattr(self, "_columns") and are_strings(self._columns[1])
-        if had_names and other.width > 1 and not are_strings(other.names):
-            warn("Y had feature names in fit, and has none here, so their order cannot be checked.")
-        warn_if_rows_disagree(X=X, Y=Y)
-        return view, [scores, self._scores(other, self.y_mean_, self.y_weights_).to(scores.device)]
 
     def _regs(self) -> list[float]:
         pair: Any = self.reg if np.ndim(self.reg) else [self.reg] * 2
@@ -279,28 +236,43 @@ class CCA(PencilEstimator):
             raise ValueError(f"reg must be a number, or a pair with one for each view, got {self.reg!r}.")
         return [check_real("reg", reg) for reg in pair]
 
-    @property
-    def _n_features_out(self) -> int:
-        return len(self.correlations_)
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
-        return tags
+def _is_vector(Y: Any) -> bool:
+    return len(Y.shape if hasattr(Y, "shape") else np.asarray(Y).shape) == 1
 
 
-def _either(Y: Any, y: Any) -> Any:
-    if Y is not None and y is not None:
-        raise TypeError("Y and y are two names for the second view. Pass only one of them.")
-    return y if Y is None else Y
+def _score_covariances(pencil: CCAPencil, weights: PerView) -> tuple[PerView, Tensor]:
+    """Of each view's columns with its own scores, without the ridge, and of ``Y`` with those of ``X``."""
+    cov = pencil.cov
+    if any(_is_overwhelmed(cov, i) for i in cov.views):
+        first, second = (part / cov.divisor for part in cov.source.gram_product([0, 1], weights))
+        k = weights[0].shape[1]
+        return [first[:, :k], second[:, k:]], second[:, :k]
+    images, couplings = pencil.apply(weights)
+    parts = zip(images, weights, cov.regs, strict=True)
+    return [image.sub(part, alpha=reg) if reg else image for image, part, reg in parts], couplings[0]
 
 
-def _centred(scores: Tensor) -> Tensor:
-    """Exactly zero for a column that is constant but for the rounding of its products."""
-    centred = scores - scores.mean(0)
-    return centred * (
-        centred.abs().amax(0) > ROUNDINGS * torch.finfo(scores.dtype).eps * scores.abs().amax(0)
-    )
+def _is_overwhelmed(cov: Covariances, i: int) -> bool:
+    """Whether the ridge of view ``i`` leaves too little of its covariance in their sum."""
+    reg = cov.regs[i]
+    return reg > 0 and reg > OVERWHELMING_RIDGE * float(cov.moments[i].scatter.max()) / cov.divisor
+
+
+def _column_floors(cov: Covariances) -> PerView:
+    """The variance that rounding gives each column: its floor, without the part that the ridge adds."""
+    return [(cov.floor[i] - cov.finest**2 * cov.regs[i]).clamp_min(0) for i in cov.views]
+
+
+def _pairs_that_exist(cov: Covariances, weights: PerView, covariances: PerView, floors: PerView) -> int:
+    """A ridge hides a view's rank from the solver, which then ends with pairs whose scores are constant."""
+    count = weights[0].shape[1]
+    for i in cov.views:
+        if cov.regs[i]:
+            count = min(count, ViewScores(weights[i], covariances[i], floors[i]).varying_axes().shape[1])
+        if count == 0:
+            raise Underdetermined(f"{'XY'[i]} is constant, so there is no pair to find. Check the data.")
+    return count
 
 
 def _freedom(cov: Covariances) -> int:
