@@ -170,3 +170,13 @@ def test_weights_come_in_any_container():
         same_fit(tr.LDA().fit(X, y, given), expected)
     with pytest.warns(UserWarning, match="row indices of X and sample_weight"):
         tr.LDA().fit(pd.DataFrame(X), y, pd.Series(weights)[::-1])
+
+
+def test_what_follows_from_a_weighted_cca_counts_the_weights():
+    (X, Y), weights = two_views(400, 9, 7), counts(400)
+    found, expected = tr.CCA(None).fit(X, Y, weights), repeated(tr.CCA(None), X, Y, weights)
+    close(found.predict(X), expected.predict(X))
+    close(found.x_structure_correlations_, expected.x_structure_correlations_)
+    close(np.array(found.wilks_test()), np.array(expected.wilks_test()))
+    with pytest.raises(ValueError, match="this fit had sample_weight"):
+        found.permutation_test(X, Y)

@@ -10,6 +10,7 @@ from .labels import as_numpy
 
 # Weights that add up to less than this many rows cannot be counts, and are read as shares.
 LEAST_COUNT = 2
+ALL_ZERO = "sample_weight is zero for every row. Give some rows a positive weight."
 
 
 class Weighting(NamedTuple):

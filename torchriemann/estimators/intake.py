@@ -13,7 +13,7 @@ from ..data.rows import RowSource
 from ..data.running import Batch, Running, survey
 from ..data.shards import pooled
 from ..data.streams import StreamSource
-from ..data.weights import as_weights
+from ..data.weights import ALL_ZERO, as_weights
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Intake:
         """All the rows of a fit, checked."""
         batch = _weighted(self._checked(X, second, sample_weight), sample_weight)
         if batch is None:
-            raise ValueError("sample_weight is zero for every row. Give some rows a positive weight.")
+            raise ValueError(ALL_ZERO)
         return batch
 
     def stream(

@@ -297,6 +297,8 @@ class Search:
         quiet = Monitor(pencil, self.monitor.tol, lambda **figures: None)
         reduced = Search(pencil, k, self.flexible, quiet, self.max_iter, self.generator)
         solution = reduced.direct()
+        if self.flexible:
+            self.k = len(solution.values)
         if reduced.exact_remainder is not None:  # shrinkage has scaled the small problem's eigenvalues
             self.exact_remainder = reduced.exact_remainder / rows_share(cov, 0)
         pairs = zip(lifts, solution.vectors, strict=True)
