@@ -6,6 +6,7 @@ import torch
 from support import close, dense_cca, dense_lda, labelled, slow_for, two_views
 
 import torchriemann as tr
+from torchriemann.data import few_rows
 from torchriemann.data.covariance import Covariances
 from torchriemann.data.folded import FoldedSource
 from torchriemann.data.rows import RowSource
@@ -34,6 +35,7 @@ def plan(request, monkeypatch):
 @pytest.fixture(autouse=True)
 def no_small_solve(monkeypatch):
     monkeypatch.setattr(small, "NARROW_ENOUGH", 0)
+    monkeypatch.setattr(few_rows, "FEW_ENTRIES", 0)
 
 
 def conditioned(Z, condition):

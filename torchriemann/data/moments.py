@@ -1,6 +1,7 @@
 """The column statistics of one view, and what follows from them for reading its rows."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -28,7 +29,7 @@ class Moments:
         scatter = torch.addcmul(squares, sums, deviation, value=-1).clamp_min_(0).sum(0)
         return cls(anchor, deviation, scatter if center else scatter + counts @ (anchor + deviation).square())
 
-    @property
+    @cached_property
     def means(self) -> Tensor:
         return self.anchor + self.deviation
 

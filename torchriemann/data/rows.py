@@ -395,6 +395,16 @@ class RowSource:
         )
 
 
+def centred_product(view: View, mean: Tensor, vectors: Tensor) -> Tensor:
+    """``(Z - mean) V``, on the device of ``vectors``."""
+    if view.stored <= PIECE and view.device == vectors.device:  # one call, without a source's overhead
+        rows = view.read(0, view.height)
+        return dispatch.matmul(Block(rows.values, rows.width, rows.indptr, rows.indices, mean[None]), vectors)
+    source = RowSource([view], device=vectors.device)
+    source.offsets = [mean[None]]
+    return source.matmul(0, vectors)
+
+
 def _added_up(parts: Iterator[list[Tensor]]) -> list[Tensor]:
     """The sums of one or more lists of tensors, of which the first is overwritten."""
     totals = next(parts)

@@ -19,10 +19,11 @@ from torch import Tensor
 
 from .. import _memory, _random
 from .._checks import check_choice, warn
+from .._dtypes import widest_dtype
 from .._modes import in_present_modes, plain_torch
 from ..data.crew import Crew, anywhere, on_first_rank, together
 from ..data.names import are_strings, check_same_columns
-from ..data.rows import RowSource
+from ..data.rows import RowSource, centred_product
 from ..data.running import Batch, Running, survey
 from ..data.shrinkage import checked_shrinkage
 from ..data.streams import StreamSource
@@ -324,11 +325,11 @@ class PencilEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
 
     def _scores(self, view: View, mean: Any, weights: Any) -> Tensor:
         """``(Z - mean) W``, in the working precision."""
-        source = RowSource([view], device=self._device())
+        device = self._device() or view.device
+        like = torch.empty(0, dtype=widest_dtype(device), device=device)
         numbers = 2 * view.height * weights.shape[1]
-        _memory.require(numbers, source.like, f"Scoring {view.height} rows", "Pass fewer at a time.")
-        source.offsets = [as_tensor(mean, source.like)[None]]
-        scores = source.matmul(0, as_tensor(weights, source.like))
+        _memory.require(numbers, like, f"Scoring {view.height} rows", "Pass fewer at a time.")
+        scores = centred_product(view, as_tensor(mean, like), as_tensor(weights, like))
         if not math.isfinite(scores.sum()) and not scores.isfinite().all():
             raise ValueError(f"{view.name} contains NaN or infinity. Remove or impute those entries.")
         return scores

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from ..data.crew import Crew, together
+from ..data.few_rows import source_of
 from ..data.names import are_strings, warn_if_rows_disagree
 from ..data.rows import RowSource
 from ..data.running import Batch, Running, survey
@@ -33,7 +34,7 @@ class Intake:
         """Rows that are all at hand, or with ranks, this rank's."""
         if self.crew is None:
             batch = self.batch(X, second, sample_weight)
-            return batch.source(self.device), batch.classes
+            return source_of(batch, self.device), batch.classes
         kept = together(self.crew, lambda: list(self.batches([(X, second, sample_weight)])))
         whole = _with_rows(self.pooled(lambda: survey(kept, self.device, gram_up_to=0)))
         return StreamSource(whole, lambda: kept, self.crew), whole.classes

@@ -267,7 +267,7 @@ class LDA(ClassifierMixin, PencilEstimator):
 
     def _exact_centroids(self, like: Tensor) -> Tensor:
         centroids, rounding = as_tensor(self.centroids_, like), getattr(self, "_centroid_rounding", None)
-        if rounding is None or rounding.shape != centroids.shape:
+        if rounding is None or rounding.shape != centroids.shape or self.centroids_.itemsize >= like.itemsize:
             return centroids
         return centroids + as_tensor(rounding, like)
 
@@ -363,12 +363,12 @@ class LDA(ClassifierMixin, PencilEstimator):
         centroids, log_priors = self._exact_centroids(scores), as_tensor(self.priors_, scores).log()
         remedy = "Pass fewer at a time."
         _memory.require(4 * view.height * len(centroids), scores, f"Classifying {view.height} rows", remedy)
-        halves = centroids.square().sum(1) / 2
-        logits = scores @ centroids.mT - halves
+        halves = torch.linalg.vecdot(centroids, centroids).mul_(0.5)
         dtype, allowed = (view.dtype, COARSE_LOGITS) if keep_constant else (scores.dtype, EXACT_LOGITS)
-        if torch.finfo(dtype).eps * halves.max() > allowed:
-            logits = _logits_about(logits.argmax(1), scores, centroids)
-        return view, logits + log_priors
+        if torch.finfo(dtype).eps * float(halves.max()) <= allowed:
+            return view, torch.addmm(log_priors - halves, scores, centroids.mT)
+        nearest = torch.addmm(-halves, scores, centroids.mT).argmax(1)
+        return view, _logits_about(nearest, scores, centroids) + log_priors
 
     @property
     def _n_features_out(self) -> int:
