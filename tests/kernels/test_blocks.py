@@ -67,6 +67,7 @@ def test_gram_product(backend, n, views, groups, k, is_weighted, coarse):
 def test_matmul_and_lengths(backend, n, d, layout, groups, k):
     (block, Z), vectors = make(n, d, layout, groups), randn(d, k)
     close(dispatch.matmul(block, vectors), Z @ vectors, 1e-12)
+    close(dispatch.rmatmul(block, Z @ vectors), Z.T @ Z @ vectors, 1e-12)
     close(reference.squared_lengths(block, vectors[:, 0]), (Z * vectors[:, 0]).square().sum(1), 1e-11)
 
 

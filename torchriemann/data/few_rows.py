@@ -51,13 +51,13 @@ class FewRows(RowSource):
                     return super().measure(center, ridges)
                 found.append(Moments(*map(torch.from_numpy, (anchor, deviation, scatter))))
                 centred.append(rows)
-        self._count_passes(range(len(found)))
+        self.count_passes(range(len(found)))
         self.offsets, self._centred = [moments.means for moments in found], centred
         return found
 
     def gram_matrix(self, which: Sequence[int], scale: Tensor, precision: torch.dtype) -> Tensor:
         if self._centred is None:
             return super().gram_matrix(which, scale, precision)
-        self._count_passes(which)
+        self.count_passes(which)
         rows = np.concatenate([self._centred[i] for i in which], axis=1) * scale.numpy()
         return torch.from_numpy(rows.T @ rows)

@@ -43,7 +43,7 @@ class FoldedSource(RowSource):
         super().__init__(views, device=whole.device)
 
     def _blocks(self, which: Sequence[int], work: float = 1, budget: int = PIECE) -> Iterator[list[Block]]:
-        self.whole._count_passes(which)
+        self.whole.count_passes(which)
         blocks = [self.whole.read(i, 0, self.whole.height) for i in which]
         height = min(GRAM_ROWS * math.ceil(budget / GRAM_ROWS / sum(b.width for b in blocks)), self.height)
         buffers = [self.like.new_empty(height, block.width) for block in blocks]

@@ -17,6 +17,7 @@ from .._interrupts import LONG_CALL, run_interruptibly
 from .._torch_internals import add_each_
 from ..kernels import dispatch, reference
 from ..kernels.block import Block, row_ranges
+from ..linalg.triangles import mirror_
 from .crew import on_all_ranks
 from .moments import Moments, anchor_rows, first_extreme_column
 from .sample import Sample, sampled_runs
@@ -35,7 +36,6 @@ SPARSE_READ = 24
 MEASURING_COPIES = 10
 # The Gram kernel needs this many rows at once to run at full speed.
 GRAM_ROWS = 192
-MIRRORED_ROWS = 128
 # A trial takes its rows from up to this many places, in case they are sorted.
 TRIAL_RUNS = 8
 # The entries that are converted or moved at once, and those of which some columns are gathered at once.
@@ -127,13 +127,13 @@ class RowSource:
         alone._origin = self, i
         return alone
 
-    def _count_passes(self, which: Sequence[int], count: float = 1) -> None:
+    def count_passes(self, which: Sequence[int], count: float = 1) -> None:
         """A reading of some views counts by their share of the entries."""
         share = sum(self.views[i].stored + 1 for i in which) / sum(view.stored + 1 for view in self.views)
         self.passes += count * share
         if self._origin is not None:
             whole, place = self._origin
-            whole._count_passes([place], count)
+            whole.count_passes([place], count)
 
     @on_all_ranks
     def has_memory(self, numbers: float) -> bool:
@@ -157,7 +157,7 @@ class RowSource:
         Data that must be converted or moved comes in pieces of ``budget`` entries. Resident data comes in
         pieces that take well under a second, since Ctrl-C is noticed only between them.
         """
-        self._count_passes(which)
+        self.count_passes(which)
         step = self._block_height([self.views[i] for i in which], work, budget)
         for start in range(0, self.height, step):
             yield [self.read(i, start, min(start + step, self.height)) for i in which]
@@ -242,7 +242,7 @@ class RowSource:
             for blocks in self._blocks(which, work):
                 accumulate = _heeding_interrupts(dispatch.gram_matrix, blocks, work)
                 accumulate(blocks, scale, precision, upper)
-        return _mirrored(upper)
+        return mirror_(upper)
 
     @on_all_ranks
     def gram_of_columns(self, i: int, columns: Tensor, scale: Tensor) -> Tensor:
@@ -253,7 +253,7 @@ class RowSource:
                 accumulate = _heeding_interrupts(dispatch.gram_matrix, [block], work)
                 for start, stop in row_ranges(block.height, block.values.numel() / block.height, GATHERED):
                     accumulate([block.rows(start, stop).columns(columns)], scale, upper.dtype, upper)
-        return _mirrored(upper)
+        return mirror_(upper)
 
     def gram_of_some_rows(self, i: int, count: int, scale: Tensor) -> Tensor | None:
         """View ``i``'s Gram matrix, as about ``count`` rows tell it in float32; None if none count."""
@@ -266,7 +266,7 @@ class RowSource:
             accumulate = _heeding_interrupts(dispatch.gram_matrix, [block], len(scale) / 2)
             accumulate([block], scale, torch.float32, upper)
             mass += length if block.weights is None else float(block.weights.sum())
-        return _mirrored(upper).mul_(self.mass / mass) if mass else None
+        return mirror_(upper).mul_(self.mass / mass) if mass else None
 
     @on_all_ranks
     def fourth_moment(self, i: int, scale: Tensor) -> Tensor:
@@ -275,9 +275,7 @@ class RowSource:
         with self._summing([total]):
             for (block,) in self._blocks([i]):
                 lengths = reference.squared_lengths(block, scale)
-                total += torch.where(
-                    block.weighted(torch.ones_like(lengths)) > 0, block.weighted(lengths.square()), 0
-                ).sum()
+                total += (block.weighted(lengths) * lengths).nansum()  # a huge row that does not count is NaN
         return total
 
     def _gram_work(self, which: Sequence[int], order: int) -> float:
@@ -321,7 +319,7 @@ class RowSource:
                 for block, out in zip(blocks, outs, strict=True):
                     accumulate(block, buckets, signs, out, False)
         if self.read_cost == 1:  # each non-zero reads every row; other sources' blocks are still in cache
-            self._count_passes(which, nonzeros - 1)
+            self.count_passes(which, nonzeros - 1)
         sketch = RowSource([as_view(rows, "sketch") for rows in outs])
         if stacked:
             sketch.ranks = self.ranks
@@ -333,22 +331,11 @@ class RowSource:
         parts = [dispatch.matmul(block, vectors) for (block,) in self._blocks([i], work=vectors.shape[1])]
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 
-    def inner_products(self, i: int, metric: Tensor) -> Tensor:
-        """``Z_i diag(metric) Z_i'``, with each row times the root of its weight."""
-        height, width = self.height, self.views[i].width
-        inner = self.like.new_empty(height, height)
-        for start, stop in row_ranges(height, width, min(2**23, max(height * width // 8, 2**16))):
-            inner[:, start:stop] = self.matmul(i, (self.read(i, start, stop).dense(inner.dtype) * metric).mT)
-        if self.weights is not None:
-            roots = self.weights.sqrt()
-            inner.mul_(roots).mul_(roots[:, None]).masked_fill_((roots == 0) | (roots == 0)[:, None], 0)
-        return inner
-
     def rmatmul(self, i: int, scores: Tensor) -> Tensor:
         """``Z_i' T``, whatever the weights."""
         out, start = scores.new_zeros(self.views[i].width, scores.shape[1]), 0
         for (block,) in self._blocks([i]):
-            out += reference.rmatmul(block, scores[start : start + block.height])
+            out += dispatch.rmatmul(block, scores[start : start + block.height])
             start += block.height
         return out
 
@@ -395,16 +382,6 @@ class RowSource:
         )
 
 
-def centred_product(view: View, mean: Tensor, vectors: Tensor) -> Tensor:
-    """``(Z - mean) V``, on the device of ``vectors``."""
-    if view.stored <= PIECE and view.device == vectors.device:  # one call, without a source's overhead
-        rows = view.read(0, view.height)
-        return dispatch.matmul(Block(rows.values, rows.width, rows.indptr, rows.indices, mean[None]), vectors)
-    source = RowSource([view], device=vectors.device)
-    source.offsets = [mean[None]]
-    return source.matmul(0, vectors)
-
-
 def _added_up(parts: Iterator[list[Tensor]]) -> list[Tensor]:
     """The sums of one or more lists of tensors, of which the first is overwritten."""
     totals = next(parts)
@@ -417,15 +394,3 @@ def _heeding_interrupts(kernel: Callable[..., T], blocks: Sequence[Block], work:
     """``kernel``, in a thread of its own if even these few rows would keep Ctrl-C waiting."""
     is_long = blocks[0].values.is_cpu and work * sum(block.values.numel() for block in blocks) > LONG_CALL
     return (lambda *arguments: run_interruptibly(partial(kernel, *arguments))) if is_long else kernel
-
-
-def _mirrored(upper: Tensor) -> Tensor:
-    """The symmetric matrix of an upper triangle, in place. Strips stay in the cache, and need no copy."""
-    if len(upper) <= MIRRORED_ROWS:
-        return upper.triu_().add_(upper.triu(1).mT)
-    for start in range(0, len(upper), MIRRORED_ROWS):
-        stop = start + MIRRORED_ROWS
-        corner = upper[start:stop, start:stop].triu_()
-        corner.add_(corner.triu(1).mT)
-        upper[stop:, start:stop] = upper[start:stop, stop:].mT
-    return upper

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .. import _random
+from .row_products import inner_products
 from .rows import RowSource
 
 # An exact sum of squares may cost this many multiply-adds for each stored entry. Beyond that it is estimated
@@ -59,7 +60,7 @@ def ledoit_wolf(source: RowSource, i: int, scale: Tensor, gram: Callable[[], Ten
 def _squared_correlations(source: RowSource, i: int, scale: Tensor) -> float:
     """Without the Gram matrix: the rows' inner products have the same sum of squares."""
     if type(source) is RowSource and source.height <= AFFORDABLE:
-        return float(source.inner_products(i, scale.square()).square_().sum())
+        return float(inner_products(source, i, scale.square()).square_().sum())
     # Fixed probes make the answer the same in every fit. The diagonal is known, so it is left out of them.
     generator, active, total = _random.seeded(0), (scale > 0)[:, None], 0.0
     for _ in range(PROBES // PROBES_AT_ONCE):

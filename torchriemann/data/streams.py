@@ -72,7 +72,7 @@ class StreamSource(RowSource):
 
     def _blocks(self, which: Sequence[int], work: float = 1, budget: int = PIECE) -> Iterator[list[Block]]:
         assert self.batches is not None
-        self._count_passes(which)
+        self.count_passes(which)
         for batch in self.batches():
             part = self._centred_source(batch)
             if self.checksum is not None:

@@ -23,7 +23,8 @@ from .._dtypes import widest_dtype
 from .._modes import in_present_modes, plain_torch
 from ..data.crew import Crew, anywhere, on_first_rank, together
 from ..data.names import are_strings, check_same_columns
-from ..data.rows import RowSource, centred_product
+from ..data.row_products import centred_product
+from ..data.rows import RowSource
 from ..data.running import Batch, Running, survey
 from ..data.shrinkage import checked_shrinkage
 from ..data.streams import StreamSource

@@ -140,7 +140,12 @@ class Block:
         indices = new_column[self.indices]
         kept = (indices >= 0).nonzero()[:, 0]
         indptr = torch.searchsorted(kept, self.indptr.long())  # the entries that are kept before each row
-        return replace(narrow, values=self.values[kept], indptr=indptr, indices=indices[kept])
+        return replace(
+            narrow,
+            values=self.values[kept],
+            indptr=indptr.to(self.index_dtype),
+            indices=indices[kept].to(self.index_dtype),
+        )
 
     def to(self, device: torch.device) -> Block:
         if self.offsets is self.labels is self.weights is None and self.values.device == device:

@@ -105,12 +105,21 @@ def gram_product(blocks: Sequence[Block], vectors: Sequence[Tensor], coarse: boo
 
 def matmul(block: Block, vectors: Tensor) -> Tensor:
     """``Z V``, for at most ``MAX_COLUMNS`` vectors in float64."""
-    out = vectors.new_empty(block.height, vectors.shape[1])
-    call = Call(vectors.shape[1])
+    return _half_product(native.matmul, block, vectors, block.height)
+
+
+def rmatmul(block: Block, scores: Tensor) -> Tensor:
+    """``Z' T``, for at most ``MAX_COLUMNS`` scores in float64."""
+    return _half_product(native.rmatmul, block, scores, block.width)
+
+
+def _half_product(kernel: Any, block: Block, columns: Tensor, height: int) -> Tensor:
+    out = columns.new_empty(height, columns.shape[1])
+    call = Call(columns.shape[1])
     call.add_block(block, torch.float64)
-    call.add_array(vectors, torch.float64)
+    call.add_array(columns, torch.float64)
     call.add_address(out)
-    native.matmul(*call.arguments)
+    kernel(*call.arguments)
     return out
 
 

@@ -71,10 +71,18 @@ def gram_product(blocks: Sequence[Block], vectors: Sequence[Tensor], coarse: boo
 
 def matmul(block: Block, vectors: Tensor) -> Tensor:
     """``Z V``, in the vectors' dtype."""
-    is_narrow = vectors.dtype == torch.float64 and 0 < vectors.shape[1] <= compiled.MAX_COLUMNS
-    return (compiled if is_narrow and compiled.serves([block], vectors.dtype) else reference).matmul(
-        block, vectors
-    )
+    return _half_backend(block, vectors).matmul(block, vectors)
+
+
+def rmatmul(block: Block, scores: Tensor) -> Tensor:
+    """``Z' T``, in the scores' dtype, whatever the weights."""
+    return _half_backend(block, scores).rmatmul(block, scores)
+
+
+def _half_backend(block: Block, columns: Tensor) -> Any:
+    """For either half of a Gram product."""
+    is_narrow = columns.dtype == torch.float64 and 0 < columns.shape[1] <= compiled.MAX_COLUMNS
+    return compiled if is_narrow and compiled.serves([block], columns.dtype) else reference
 
 
 def fold(block: Block, starts: Tensor, signs: Tensor, out: Tensor) -> None:

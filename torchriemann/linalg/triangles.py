@@ -1,9 +1,11 @@
-"""Symmetric matrices as vectors of the same norm: the upper triangle, row by row."""
+"""Symmetric matrices and their upper triangles, packed row by row into vectors of the same norm."""
 
 import torch
 from torch import Tensor
 
 from .spectrum import sym
+
+MIRRORED_ROWS = 128
 
 
 def pack_triangle(matrices: Tensor) -> Tensor:
@@ -20,3 +22,15 @@ def unpack_triangle(entries: Tensor, order: int) -> Tensor:
     upper = entries.new_zeros(*entries.shape[:-1], order, order)
     upper[..., rows, columns] = torch.where(rows == columns, entries, entries * 2**0.5)
     return sym(upper)
+
+
+def mirror_(upper: Tensor) -> Tensor:
+    """The symmetric matrix of an upper triangle, in place. Strips stay in the cache, and need no copy."""
+    if len(upper) <= MIRRORED_ROWS:
+        return upper.triu_().add_(upper.triu(1).mT)
+    for start in range(0, len(upper), MIRRORED_ROWS):
+        stop = start + MIRRORED_ROWS
+        corner = upper[start:stop, start:stop].triu_()
+        corner.add_(corner.triu(1).mT)
+        upper[stop:, start:stop] = upper[start:stop, stop:].mT
+    return upper

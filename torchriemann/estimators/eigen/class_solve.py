@@ -5,12 +5,14 @@ gradients on that system search the same Krylov space as LOBPCG with a fraction 
 and on wide, sparse data that algebra costs more than the passes.
 """
 
-from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from ...linalg.operators import Operator
 from ...linalg.spectrum import sym
+from ...preconditioning.elimination import Elimination
 from .lobpcg import DEEP
 from .monitor import Monitor
 from .pencils import LDAPencil, Pencil, next_value
@@ -36,7 +38,7 @@ def pays_off(pencil: Pencil, k: int) -> bool:
 def class_solve(
     pencil: LDAPencil,
     k: int,
-    solve: Callable[[Tensor], Tensor],
+    metric: Operator,
     monitor: Monitor,
     max_iter: int,
     guess: Tensor | None = None,
@@ -47,9 +49,16 @@ def class_solve(
     reduced = torch.linalg.eigh(factor @ factor.mT).eigenvectors[:, 1:]
     residual = factor.mT @ reduced
     x, energy = torch.zeros_like(residual), residual.new_zeros(len(factor) - 1, len(factor) - 1)
-    direction = solve(residual) if guess is None else guess
+    plain = partial(cov.product, 0)
+    # These directions come first. They are no Krylov directions, so the recurrence begins after them.
+    opening = [] if guess is None else [guess.clone(memory_format=torch.contiguous_format)]
+    solve, multiply = metric.solve, plain
+    if (elimination := Elimination.of(cov, metric, residual.shape[1])) is not None:
+        solve, multiply = elimination.solve, elimination.completed_product
+        opening.insert(0, elimination.heavy_solution(residual))
+    direction = opening[0] if opening else solve(residual)
     for iteration in range(1, max_iter + 1):
-        image = cov.product(0, direction)
+        image = (plain if iteration == 1 else multiply)(direction)
         transform = independent_combinations(sym(direction.mT @ image), 0)
         coordinates = transform.mT @ (direction.mT @ residual)
         x.addmm_(direction, transform @ coordinates)
@@ -60,18 +69,20 @@ def class_solve(
         is_due = iteration % JUDGE_EVERY == 1
         if is_due:
             monitor.observe(0, direction @ transform)
-        if is_due or float(coordinates.square().sum()) < NEARLY_DONE * monitor.tol * float(values[0]):
+        if iteration == 1 and elimination is not None:  # the heavy columns alone may tell no class apart
+            monitor.record(values[:k], 1.0)
+        elif is_due or float(coordinates.square().sum()) < NEARLY_DONE * monitor.tol * float(values[0]):
             residuals = [residual @ (rotation * values[:k].sqrt())]
             whitened = monitor.whitened(residuals)
             if not monitor.unconverged(values[:k], next_value(values, k), residuals, whitened).any():
                 break
         else:
             monitor.record(values[:k], monitor.history[-1]["error"])
+        if iteration <= len(opening):
+            direction = opening[iteration] if iteration < len(opening) else solve(residual)
+            continue
         if values[k - 1] < MAX_SPREAD * values[0] or transform.shape[1] == 0:
             break
         solved = solve(residual)
-        if direction is guess:  # it is no Krylov direction, so the recurrence begins after it
-            direction = solved
-            continue
         direction = solved.addmm_(direction, transform @ (transform.mT @ (image.mT @ solved)), alpha=-1)
     return x @ rotation, iteration

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ... import _memory
 from ...data.covariance import Covariances
+from ...data.row_products import inner_products
 from ...data.rows import RowSource
 from ...data.views import View, as_view
 from ...linalg.orthonormal import orthonormalizer
@@ -52,7 +53,7 @@ def reduce_view(cov: Covariances, i: int) -> tuple[View, Lift]:
     source = cov.source.view_alone(i)
     source.measure(cov.center, [cov.regs[i]])
     metric = (cov.scale[i] > 0) / cov.ridge_as_scaled_identity(i)[1].square()
-    inner = source.inner_products(0, metric)
+    inner = inner_products(source, 0, metric)
     basis = orthonormalizer(sym(inner), least_share=height * torch.finfo(inner.dtype).eps)
     coordinates, combinations = basis.axes * basis.values.sqrt(), basis.transform
     if source.weights is not None:

@@ -82,38 +82,42 @@ class Search:
         self.monitor, self.max_iter, self.generator, self.allowed = monitor, max_iter, generator, allowed
         # What the search leaves for ``remainder``.
         self.exact_remainder: float | None = None
-        self.solve_first_view: Callable[[Tensor], Tensor]
+        self.solve_first_view: Callable[[Tensor], Tensor] = torch.clone
         self._limit_to(self.cov.ranks)
 
     def iterative(self, plan: Plan, nearby: PerView | None) -> tuple[Solution, str]:
         """The solution, and the name of the solver that gave it."""
         self._require_memory(plan.solver)
         limit = min(self.max_iter, plan.patience or self.max_iter)
-        model = self._model(plan)
-        if model is None:
-            is_usable = nearby is not None and nearby[0].shape[1] == self.k
-            solution = self._without_model(plan, None, limit, nearby if is_usable else None)
+        if self._has_model(plan):
+            solution, solver = self._from_model(plan, limit)
         else:
-            found = self._solve_model(model)
-            if (
-                plan.may_stop_at_model
-                and (error := error_of_model(self.pencil, model, found)) <= self.allowed
-            ):
-                return self._as_found(model, found, error, True), "direct"
-            if plan.patience is not None and limit < self.max_iter:
-                if not found.stands_out:
-                    return self._instead(plan)
-                self.monitor.patience = plan.patience
-            solution = self._with_model(plan.solver, model, found, limit)
+            is_usable = nearby is not None and nearby[0].shape[1] == self.k
+            solution, solver = (
+                self._without_model(plan, None, limit, nearby if is_usable else None),
+                plan.solver,
+            )
         if solution.converged or plan.patience is None or limit == self.max_iter:
-            return solution, plan.solver
+            return solution, solver
         dense, solver = self._instead(plan)
         return replace(dense, iterations=solution.iterations + dense.iterations), solver
+
+    def _from_model(self, plan: Plan, limit: int) -> tuple[Solution, str]:
+        model = self._model(plan)
+        found = self._solve_model(model)
+        if plan.may_stop_at_model and (error := error_of_model(self.pencil, model, found)) <= self.allowed:
+            return self._as_found(model, found, error, True), "direct"
+        if plan.patience is not None and limit < self.max_iter:
+            if not found.stands_out:
+                return Solution(found.values, found.vectors, False, 0), plan.solver
+            self.monitor.patience = plan.patience
+        return self._with_model(plan.solver, model, found, limit), plan.solver
 
     def _instead(self, plan: Plan) -> tuple[Solution, str]:
         """Close eigenvalues would make iterating on ``plan`` cost more than the Gram matrix of all rows."""
         self.monitor.patience, self.monitor.has_given_up = math.inf, False
         self.monitor.use(None)
+        self.solve_first_view = torch.clone  # lets go of the earlier model
         return (self.direct(), "direct") if plan.instead is None else self.iterative(plan.instead, None)
 
     def remainder(self, solution: Solution, plan: Plan) -> float | None:
@@ -146,19 +150,18 @@ class Search:
                 raise self.pencil.rank_error(self.k, i, rank)
             self.k = min(self.k, rank)
 
-    def _model(self, plan: Plan) -> Model | None:
+    def _has_model(self, plan: Plan) -> bool:
+        if plan.preconditioner == "sketch" and plan.size is not None:
+            return plan.size >= max(map(self.cov.active, self.cov.views))  # else it misses some directions
+        return plan.preconditioner in ("exact", "sketch")
+
+    def _model(self, plan: Plan) -> Model:
         cov = self.cov
-        if plan.preconditioner == "exact":
-            return exact_model(cov, cov.views, single=plan.single)
         if plan.depth is not None:
             return folded_model(cov, plan.depth, self.generator, plan.single)
-        if plan.preconditioner != "sketch" or plan.size is None:
-            return None
-        if plan.size < max(map(cov.active, cov.views)):  # such a sketch has not seen every direction
-            return None
-        if plan.size >= cov.source.height:  # the data is its own best sketch
-            return exact_model(cov, cov.views)
-        return sketched_model(cov, cov.views, plan.size, self.generator)
+        if plan.preconditioner == "sketch" and plan.size is not None and plan.size < cov.source.height:
+            return sketched_model(cov, cov.views, plan.size, self.generator)
+        return exact_model(cov, cov.views, single=plan.single)  # the data is its own best sketch of that size
 
     def _solve_model(self, model: Model) -> ModelSolution:
         self.pencil.check_null_space(model.whitenings[0].null)
@@ -246,7 +249,7 @@ class Search:
         if start is None and plan.solver == "lobpcg" and limit > 1 and pays_off(pencil, self.k):
             assert isinstance(pencil, LDAPencil)
             guess = None if nearby is None else nearby[0]
-            found, spent = class_solve(pencil, self.k, metrics[0].solve, self.monitor, limit - 1, guess)
+            found, spent = class_solve(pencil, self.k, metrics[0], self.monitor, limit - 1, guess)
             start = [found]
         start = (
             start or nearby or pencil.guess(metrics, self.k) or random_vectors(pencil, self.k, self.generator)

@@ -117,7 +117,7 @@ class DenseProduct {
 
     const bool is_direct = row_major(z_) && cols >= kLanes<T>, is_own = z_.storage == kStorageOf<T>;
     if (is_direct && is_own && !z_.offsets) reading_ = kInPlace;
-    else if (is_direct && z_.offsets && k <= kFewColumns && (is_own || z_.storage == kFloat32)) reading_ = kCentring;
+    else if (is_direct && z_.offsets && (k ? k : total) <= kFewColumns && (is_own || z_.storage == kFloat32)) reading_ = kCentring;
     else reading_ = kStaged;
     if (reading_ == kCentring) {
       const Sum* offsets = static_cast<const Sum*>(z_.offsets);

@@ -98,3 +98,25 @@ inline void matmul(const MatmulArgs& a, int threads) {
     }
   });
 }
+
+// The second half alone: Z' V.
+inline void rmatmul(const MatmulArgs& a, int threads) {
+  const Block& z = a.block;
+  const Index tile = tile_height(&z, 1, a.k, sizeof(double));
+  const Index chunks = chunk_count(z.entries(), z.sparse() ? z.cols : z.cols * a.k);
+  ViewProduct<double, double> view;
+  view.prepare(z, nullptr, 0, a.k, tile, chunks, threads);
+  parallel(chunks, threads, [&](Index chunk, int thread) {
+    double scores[kMaxTile * kScoreStride] = {};
+    Lookahead ahead;
+    view.clear(chunk, thread);
+    const Index end = z.rows * (chunk + 1) / chunks;
+    for (Index first = z.rows * chunk / chunks; first < end; first += tile) {
+      const Index count = std::min(tile, end - first);
+      view.score(first, count, thread, scores, ahead);  // of no vectors: it only gets the tile ready
+      for (Index r = 0; r < count; ++r) std::copy_n(a.vectors + (first + r) * a.k, a.k, scores + r * kScoreStride);
+      view.spread(first, count, thread, scores, chunk, ahead);
+    }
+  });
+  view.finish(a.out, threads);
+}

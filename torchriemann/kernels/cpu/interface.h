@@ -57,7 +57,7 @@ struct GramProductArgs {
   void* out[kMaxViews];
 };
 
-// out (rows x k) = Z V, without the weights.
+// matmul: out (rows x k) = Z V. rmatmul: out (cols x k) = Z' V. Neither heeds the weights.
 struct MatmulArgs {
   int k;
   Block block;
@@ -130,6 +130,7 @@ struct TallArgs {
 struct Kernels {
   void (*gram_product)(const GramProductArgs&, int threads);
   void (*matmul)(const MatmulArgs&, int threads);
+  void (*rmatmul)(const MatmulArgs&, int threads);
   void (*fold)(const FoldArgs&, int threads);
   void (*count_sketch)(const CountSketchArgs&, int threads);
   void (*gram_matrix)(const GramMatrixArgs&, int threads);

@@ -13,5 +13,5 @@
 #include "moments.h"
 #include "tall.h"
 
-const Kernels kernels = {gram_product, matmul,   fold,            count_sketch,    gram_matrix, moments,
-                         khatri_rao,   contract, sampled_entries, sampled_scatter, tall_product};
+const Kernels kernels = {gram_product, matmul,     rmatmul,  fold,            count_sketch,    gram_matrix,
+                         moments,      khatri_rao, contract, sampled_entries, sampled_scatter, tall_product};

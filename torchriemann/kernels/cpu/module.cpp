@@ -139,6 +139,7 @@ PyObject* uses_openmp(PyObject*, PyObject*) {
 PyMethodDef methods[] = {
     {"gram_product", call<GramProductArgs, &Kernels::gram_product>, METH_VARARGS, nullptr},
     {"matmul", call<MatmulArgs, &Kernels::matmul>, METH_VARARGS, nullptr},
+    {"rmatmul", call<MatmulArgs, &Kernels::rmatmul>, METH_VARARGS, nullptr},
     {"fold", call<FoldArgs, &Kernels::fold>, METH_VARARGS, nullptr},
     {"count_sketch", call<CountSketchArgs, &Kernels::count_sketch>, METH_VARARGS, nullptr},
     {"gram_matrix", call<GramMatrixArgs, &Kernels::gram_matrix>, METH_VARARGS, nullptr},

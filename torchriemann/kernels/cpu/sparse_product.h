@@ -52,14 +52,16 @@ class SparseProduct {
     z_ = block, k_ = k, total_ = total, chunks_ = chunks;
     in_width_ = padded_width(k), out_width_ = padded_width(total);
     length_ = (z_.cols + z_.groups) * out_width_;
+    sums_.reserve(chunks, length_);
+    if (k == 0) return;
     packed_.reserve(1, (z_.cols + z_.groups) * in_width_);
     pack(vectors, packed_[0], threads);
-    sums_.reserve(chunks, length_);
   }
 
   void clear(Index chunk) const { std::fill_n(sums_[chunk], length_, T(0)); }
 
   void score(Index first, Index count, T* scores) const {
+    if (k_ == 0) return;
     const T* packed = packed_[0];
     const Index last = z_.start(z_.rows) - 1;
     visit_sparse(z_, [&](auto values, auto indices) {
