@@ -5,6 +5,7 @@ import pickle
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import torch
 
@@ -105,7 +106,31 @@ def tables():
         "waiting": tr.LDA().partial_fit(X[y < 2], y[y < 2], classes=[0, 1, 2]),
         "far": (far, far.predict_proba(X.assign(e=(y == 0).astype("f4")))),
         "floored": (pga, matrices, pga.fit_transform(matrices)),
+        "derived": derived(X.to_numpy("f8"), Y.to_numpy("f8"), y),
     }
+
+
+def derived(X, Y, y):
+    """Estimators that keep more than their directions, each with a call that needs it, and its result."""
+    weights = y + 0.5 * (X[:, 0] > 0)
+    calls = [
+        (tr.CCA(2, shrinkage=(0.2, "auto")).fit(X, Y), "predict", [X]),
+        (tr.CCA(None).partial_fit(X, Y, weights), "wilks_test", []),
+        (
+            tr.LDA(1, shrinkage=0.2).partial_fit(X, y, sample_weight=weights),
+            "explained_variance_ratio_",
+            None,
+        ),
+        (tr.CCACV(2, regs=3, cv=2).fit(X, Y), "predict", [X]),
+        (tr.LDACV(regs=3, cv=2).fit(X, y), "predict_proba", [X]),
+        (tr.PGA(0.9, tr.Euclidean(1), base_point=X[0]).fit(X), "transform", [X]),
+    ]
+    return weights, [(*call, result_of(*call)) for call in calls]
+
+
+def result_of(estimator, name, arguments):
+    found = getattr(estimator, name)
+    return np.array(found if arguments is None else found(*arguments))
 
 
 def results():

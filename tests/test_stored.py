@@ -43,6 +43,10 @@ def test_estimators(path):
     X, y, fitted = pickle.loads(path.read_bytes())
     for estimator, scores in fitted:
         close(estimator.transform(X), scores)
+    lda = fitted[1][0]
+    close(X @ lda.coef_.T + lda.intercept_, lda.decision_function(X))
+    close(lda.explained_variance_ratio_, lda.eigenvalues_ / lda.eigenvalues_.sum())
+    assert lda.get_params()["shrinkage"] is None
     running, scores = fitted[2]
     close(running.partial_fit(X, y).transform(X), scores)  # the same rows again change nothing
     for estimator, scores in fitted:
@@ -70,6 +74,12 @@ def test_estimators_of_tables(path):
     close(far.predict_proba(X.assign(e=(y == 0).astype("f4"))), probabilities, 1e-6)
     pga, matrices, scores = stored["floored"]
     close(pga.transform(matrices), scores, 1e-4)
+    if "derived" in stored:
+        weights, calls = stored["derived"]
+        for *call, result in calls:
+            close(store_fixtures.result_of(*call), result, 1e-8)
+        X, Y, weighted = X.to_numpy("f8"), Y.to_numpy("f8"), calls[1][0]
+        close(weighted.partial_fit(X, Y).x_weights_, tr.CCA(None).fit(X, Y, weights + 1).x_weights_, 1e-8)
 
 
 # Where format 1 defined each public or stored name that has moved since. Files name them by these paths.

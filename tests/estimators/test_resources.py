@@ -76,7 +76,7 @@ def test_passes_come_in_short_calls(monkeypatch):
 
 
 def test_ctrl_c_does_not_wait_for_a_factorisation(monkeypatch):
-    X, y = labelled()
+    X, y = labelled(d=70)  # a narrower problem has no long call
     model, released, ended = tr.LDA().fit(X, y), threading.Event(), []
     before = dict(vars(model))
     monkeypatch.setattr(_interrupts, "LONG_CALL", 1e3)

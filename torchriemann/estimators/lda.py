@@ -71,6 +71,9 @@ class LDA(ClassifierMixin, PencilEstimator):
         means_: ``(c, d)``, their means.
         mean_: ``(d,)``, the overall mean, which :meth:`transform` subtracts.
         centroids_: ``(c, k)``, the class means after :meth:`transform`.
+        coef_: ``(c, d)``, the weights of :meth:`decision_function`; ``(1, d)`` for two classes.
+        intercept_: ``(c,)``, its constants; ``(1,)`` for two classes.
+        explained_variance_ratio_: ``(k,)``, each eigenvalue's share of the sum of all, fitted or not.
         shrinkage_: The share that was used.
         solver_: The solver that gave the answer.
         n_iter_: Its iterations.

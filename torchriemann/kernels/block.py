@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -150,7 +151,10 @@ class Block:
     def to(self, device: torch.device) -> Block:
         if self.offsets is self.labels is self.weights is None and self.values.device == device:
             return self
-        return Block(*(part.to(device) if isinstance(part, Tensor) else part for part in vars(self).values()))
+        moved: dict[str, Any] = {
+            name: t.to(device) for name, t in vars(self).items() if isinstance(t, Tensor)
+        }
+        return replace(self, **moved)
 
     def dense(self, dtype: torch.dtype) -> Tensor:
         """The centred rows, written out."""

@@ -159,6 +159,8 @@ class WhitenedOperator(Operator):
 
     _axes: ClassVar = {"basis": ("size", "rank")}
 
+    basis: Tensor
+
     def __init__(self, basis: Tensor) -> None:
         super().__init__(basis.shape[0])
         self.rank = basis.shape[1]

@@ -5,6 +5,7 @@ gradients on that system search the same Krylov space as LOBPCG with a fraction 
 and on wide, sparse data that algebra costs more than the passes.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -49,10 +50,11 @@ def class_solve(
     reduced = torch.linalg.eigh(factor @ factor.mT).eigenvectors[:, 1:]
     residual = factor.mT @ reduced
     x, energy = torch.zeros_like(residual), residual.new_zeros(len(factor) - 1, len(factor) - 1)
-    plain = partial(cov.product, 0)
+    plain: Callable[[Tensor], Tensor] = partial(cov.product, 0)
     # These directions come first. They are no Krylov directions, so the recurrence begins after them.
     opening = [] if guess is None else [guess.clone(memory_format=torch.contiguous_format)]
-    solve, multiply = metric.solve, plain
+    solve: Callable[[Tensor], Tensor] = metric.solve
+    multiply = plain
     if (elimination := Elimination.of(cov, metric, residual.shape[1])) is not None:
         solve, multiply = elimination.solve, elimination.completed_product
         opening.insert(0, elimination.heavy_solution(residual))
