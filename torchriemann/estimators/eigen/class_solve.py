@@ -32,15 +32,20 @@ def pays_off(pencil: Pencil, k: int) -> bool:
 
 
 def class_solve(
-    pencil: LDAPencil, k: int, solve: Callable[[Tensor], Tensor], monitor: Monitor, max_iter: int
+    pencil: LDAPencil,
+    k: int,
+    solve: Callable[[Tensor], Tensor],
+    monitor: Monitor,
+    max_iter: int,
+    guess: Tensor | None = None,
 ) -> tuple[Tensor, int]:
-    """The top ``k`` discriminants, unnormalised, and the iterations taken."""
+    """The top ``k`` discriminants, unnormalised, and the iterations taken. A ``guess`` is searched first."""
     cov, factor = pencil.cov, pencil.factor
     # The weighted class means sum to zero, so one combination of them can be left out.
     reduced = torch.linalg.eigh(factor @ factor.mT).eigenvectors[:, 1:]
     residual = factor.mT @ reduced
     x, energy = torch.zeros_like(residual), residual.new_zeros(len(factor) - 1, len(factor) - 1)
-    direction = solve(residual)
+    direction = solve(residual) if guess is None else guess
     for iteration in range(1, max_iter + 1):
         image = cov.product(0, direction)
         transform = independent_combinations(sym(direction.mT @ image), 0)
@@ -61,5 +66,8 @@ def class_solve(
         if transform.shape[1] == 0 or not active.any():
             break
         solved = solve(residual)
+        if direction is guess:  # it is no Krylov direction, so the recurrence begins after it
+            direction = solved
+            continue
         direction = solved.addmm_(direction, transform @ (transform.mT @ (image.mT @ solved)), alpha=-1)
     return x @ rotation, iteration

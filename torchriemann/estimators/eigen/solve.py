@@ -33,8 +33,13 @@ DEFAULT_MAX_ITER = {"direct": 2000, "lobpcg": 2000, "cg": 2000, "trust-region": 
 DENSE_ENOUGH_POWER = 0.7
 
 
-def solve_pencil(pencil: Pencil, k: int, flexible: bool, options: Options) -> Answer:
-    """The top ``k`` eigenpairs, or as many as exist if ``k`` is ``flexible``."""
+def solve_pencil(
+    pencil: Pencil, k: int, flexible: bool, options: Options, nearby: PerView | None = None
+) -> Answer:
+    """The top ``k`` eigenpairs, or as many as exist if ``k`` is ``flexible``.
+
+    ``nearby`` is the answer to a similar problem. It is the start, unless a dense model gives a better one.
+    """
     cov, tol = pencil.cov, options.tolerance(pencil.cov)
     plan = make_plan(cov, k, options.solver, options.preconditioner, options.sketch_size, tol)
     max_iter = options.max_iter or DEFAULT_MAX_ITER[plan.solver]
@@ -48,7 +53,7 @@ def solve_pencil(pencil: Pencil, k: int, flexible: bool, options: Options) -> An
         if plan.solver == "direct":
             solution, solver = search.direct(), "direct"
         else:
-            solution, solver = search.iterative(plan)
+            solution, solver = search.iterative(plan, nearby)
     return Answer.of(solution, solver, monitor, options.title)
 
 
@@ -68,13 +73,14 @@ class Search:
         self.monitor, self.max_iter, self.generator = monitor, max_iter, generator
         self._limit_to(self.cov.ranks)
 
-    def iterative(self, plan: Plan) -> tuple[Solution, str]:
+    def iterative(self, plan: Plan, nearby: PerView | None) -> tuple[Solution, str]:
         """The solution, and the name of the solver that gave it."""
         self._require_memory(plan.solver)
         limit = min(self.max_iter, plan.patience or self.max_iter)
         model = self._model(plan)
         if model is None:
-            solution = self._without_model(plan, None, limit)
+            is_usable = nearby is not None and nearby[0].shape[1] == self.k
+            solution = self._without_model(plan, None, limit, nearby if is_usable else None)
         else:
             solution = self._with_model(plan.solver, model, self._solve_model(model), limit)
         if solution.converged or plan.patience is None or limit == self.max_iter:
@@ -157,7 +163,9 @@ class Search:
         checked = self._with_model("lobpcg", model, start, max(limit - solution.iterations, 1))
         return replace(checked, iterations=checked.iterations + solution.iterations)
 
-    def _without_model(self, plan: Plan, start: PerView | None, limit: int) -> Solution:
+    def _without_model(
+        self, plan: Plan, start: PerView | None, limit: int, nearby: PerView | None = None
+    ) -> Solution:
         cov, pencil = self.cov, self.pencil
         metrics: list[Operator] = [
             build_preconditioner(cov, i, plan.preconditioner, plan.size, self.generator) for i in cov.views
@@ -175,9 +183,10 @@ class Search:
         spent, self.monitor.proof_by_model = 0, plan.model_cost
         if start is None and plan.solver == "lobpcg" and limit > 1 and pays_off(pencil, self.k):
             assert isinstance(pencil, LDAPencil)
-            found, spent = class_solve(pencil, self.k, metrics[0].solve, self.monitor, limit - 1)
+            guess = None if nearby is None else nearby[0]
+            found, spent = class_solve(pencil, self.k, metrics[0].solve, self.monitor, limit - 1, guess)
             start = [found]
-        start = start or pencil.guess(metrics, self.k) or random_vectors(pencil, self.k, self.generator)
+        start = start or nearby or pencil.guess(metrics, self.k) or random_vectors(pencil, self.k, self.generator)
         start = masked(start)
         try:
             solution = self._iterate(plan.solver, start, metrics, precondition, limit - spent)
