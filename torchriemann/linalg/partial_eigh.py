@@ -20,10 +20,13 @@ WORKSPACE = 64 + 26
 INTEGER_WORKSPACE = 10
 
 
-def top_eigenpairs(matrix: Tensor, k: int) -> tuple[Tensor, Tensor]:
-    """The ``k`` largest eigenvalues, descending, and their vectors as columns. Reads the lower triangle."""
+def top_eigenpairs(matrix: Tensor, k: int, large: int = LARGE) -> tuple[Tensor, Tensor]:
+    """The ``k`` largest eigenvalues, descending, and their vectors as columns. Reads the lower triangle.
+
+    The partial solver serves orders above ``large``.
+    """
     found = None
-    is_worthwhile = len(matrix) > max(LARGE, ORDER_PER_PAIR * k)
+    is_worthwhile = len(matrix) > max(large, ORDER_PER_PAIR * k)
     if is_worthwhile and matrix.is_cpu and matrix.dtype == torch.float64:
         found = run_interruptibly(lambda: _by_lapack(matrix.numpy(), k))
     values, vectors = found or torch.linalg.eigh(matrix)
