@@ -52,6 +52,13 @@ def life_cycle_savings(folder=DATA):
     ]
 
 
+def nutrimouse(folder=DATA):
+    """The genes' expression and the fatty acids."""
+    return [
+        np.loadtxt(folder / f"nutrimouse_{view}.csv", delimiter=",", skiprows=1) for view in ("gene", "lipid")
+    ]
+
+
 KNOWN = {
     "savings": [0.8247966, 0.3652762],  # R's cancor
     "mfeat": [0.92276413, 0.89065514, 0.84067079],  # fou against kar

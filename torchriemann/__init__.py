@@ -24,11 +24,13 @@ from .optim import Result, Status, minimize
 from .tangent import check_gradient, check_hessian, check_manifold
 
 if TYPE_CHECKING:
-    from .estimators import CCA, LDA, PGA, ConvergenceWarning, hotelling
+    from .estimators import CCA, CCACV, LDA, LDACV, PGA, ConvergenceWarning, hotelling
 
 __all__ = [
     "CCA",
+    "CCACV",
     "LDA",
+    "LDACV",
     "PGA",
     "SPD",
     "ConvergenceWarning",

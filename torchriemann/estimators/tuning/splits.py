@@ -1,0 +1,71 @@
+"""Folds as users give them: a count, a splitter of scikit-learn's, or pairs of indices."""
+
+from collections.abc import Collection, Iterable
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from sklearn.model_selection import check_cv
+
+from ... import _memory
+from ..._checks import warn
+from ...data.labels import as_numpy
+
+
+class Split(NamedTuple):
+    """The rows to fit and those to score, as ascending indices. A row may be named more than once."""
+
+    train: np.ndarray
+    test: np.ndarray
+
+
+def check_cv_option(cv: Any) -> None:
+    """Refuse a ``cv`` that gives folds for no data."""
+    is_count = isinstance(cv, Integral) and int(cv) >= 2
+    is_splitter = hasattr(cv, "split") and not isinstance(cv, str)
+    if not (cv is None or is_count or is_splitter or _is_pairs(cv)):
+        raise ValueError(
+            "cv must be a count of at least 2 folds, a splitter of scikit-learn's, or an iterable of "
+            f"(train, test) indices, got {cv!r}."
+        )
+
+
+def make_splits(cv: Any, X: Any, y: Any, groups: Any, height: int, stratified: bool) -> list[Split]:
+    """The folds that ``GridSearchCV`` would use for a classifier if ``stratified``, and else for others."""
+    groups = as_numpy(groups)
+    if groups is not None and len(groups) != height:
+        raise ValueError(f"X has {height} rows but groups has {len(groups)}: both need one for each sample.")
+    if groups is not None and not hasattr(cv, "split"):
+        warn("groups is not used: only a splitter reads it. Set cv=GroupKFold(), or pass no groups.")
+        groups = None
+    pairs = cv if _is_pairs(cv) else check_cv(cv, y, classifier=stratified).split(X, y, groups)
+    splits: list[Split] = []
+    for fold, pair in enumerate(pairs):
+        if not isinstance(pair, Collection) or len(pair) != 2:
+            raise ValueError(f"cv must give pairs of (train, test) indices, but fold {fold} is {pair!r}.")
+        splits.append(Split(*(_indices(part, height, fold) for part in pair)))
+        if (count := len(splits)).bit_count() == 1:  # the next look comes after as many folds again
+            like = torch.empty(0, dtype=torch.int64, device="cpu")
+            _memory.require(count * height, like, f"Listing over {count} folds", "Give cv fewer folds.")
+    if not splits:
+        raise ValueError("cv gave no folds. A generator serves one fit only: pass a list or a splitter.")
+    return splits
+
+
+def _is_pairs(cv: Any) -> bool:
+    return isinstance(cv, Iterable) and not hasattr(cv, "split")
+
+
+def _indices(given: Any, height: int, fold: int) -> np.ndarray:
+    index = np.asarray(as_numpy(given))
+    if index.dtype == bool and index.shape == (height,):
+        index = np.flatnonzero(index)
+    if index.size == 0:
+        raise ValueError(f"Fold {fold} of cv has no rows to fit, or none to score. Give it some of each.")
+    if index.ndim != 1 or index.dtype.kind not in "iu" or index.min() < -height or index.max() >= height:
+        raise ValueError(
+            f"Fold {fold} of cv does not name rows of X. Give each of its two parts as a vector of integers "
+            f"below {height}, or as a mask of that length."
+        )
+    return np.sort(index.astype(np.int64) % height)
