@@ -184,7 +184,9 @@ class Search:
             guess = None if nearby is None else nearby[0]
             found, spent = class_solve(pencil, self.k, metrics[0].solve, self.monitor, limit - 1, guess)
             start = [found]
-        start = start or nearby or pencil.guess(metrics, self.k) or random_vectors(pencil, self.k, self.generator)
+        start = (
+            start or nearby or pencil.guess(metrics, self.k) or random_vectors(pencil, self.k, self.generator)
+        )
         start = masked(start)
         try:
             solution = self._iterate(plan.solver, start, metrics, precondition, limit - spent)
