@@ -68,16 +68,18 @@ def test_tensors_give_tensors_on_their_device(name, form):
     model, X, second = problem(
         name, 30, 6 if form == "dense" else 70, cv=KFold(2, shuffle=True, random_state=0)
     )
-    expected = clone(model).fit(X, second)
+    weights = torch.arange(30) % 3
+    expected = clone(model).fit(X, second, weights.numpy())
     X, second = torch.tensor(X, dtype=torch.float32), torch.tensor(second)
     X = X.to_sparse_csr() if form == "sparse" else X.requires_grad_()
     with torch.device("meta"), torch.autocast("cpu"):  # a tensor made without a device would be poisoned
-        model.fit(X, second)
+        model.fit(X, second, weights)
     assert all(map(torch.is_tensor, (model.regs_, model.cv_scores_, model.fold_scores_)))
     assert model.transform(X).dtype == torch.float32
     close(model.fold_scores_, expected.fold_scores_, 1e-5)
 
 
+@pytest.mark.slow
 @each_estimator
 def test_other_containers_give_the_same_scores(name):
     model, X, second = problem(name, cv=KFold(2, shuffle=True, random_state=0))

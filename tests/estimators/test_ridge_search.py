@@ -8,8 +8,9 @@ import real_data
 import scipy.linalg
 import scipy.sparse
 from sklearn import model_selection as selection
+from sklearn.base import clone
 from sklearn.exceptions import FitFailedWarning
-from support import close, labelled, two_views, whitener
+from support import close, labelled, slow_for, two_views, whitener
 
 import torchriemann as tr
 from torchriemann import _memory
@@ -106,7 +107,7 @@ SPLITTERS = {
 }
 
 
-@pytest.mark.parametrize("name", SPLITTERS)
+@pytest.mark.parametrize("name", slow_for(SPLITTERS, "shuffled", "time", "repeated", "many", "from the end"))
 def test_splitters(name):
     for model, X, second in both(48, regs=REGS[:2], cv=SPLITTERS[name]):
         check_by_formula(model, X, second)
@@ -121,6 +122,7 @@ def test_groups_masks_and_generators():
             model.fit(X, second)
 
 
+@pytest.mark.slow
 def test_leave_one_out():
     check_by_formula(tr.LDACV(regs=REGS[:2], cv=selection.LeaveOneOut()), *labelled(36, 4, 3))
     with pytest.warns(UserWarning, match="scores 1 row"):
@@ -141,8 +143,11 @@ def test_ties_go_to_the_first():
         assert tr.LDACV(regs=regs, cv=2).fit(X, y).reg_ == regs[0]
 
 
+CHANGES = ["large means", "mixed units", "outlier", "tiny", "huge"]
+
+
 @pytest.mark.parametrize("d", [7, 70])
-@pytest.mark.parametrize("change", ["large means", "mixed units", "tiny", "huge", "outlier"])
+@pytest.mark.parametrize("change", slow_for(CHANGES, "tiny", "huge"))
 def test_hard_columns_cost_no_accuracy(change, d, plain_solves):
     scale = {"tiny": 1e-100, "huge": 1e100}.get(change, 1)
     for model, X, second in both(48, d, regs=[1e-3 * scale**2, scale**2, 1e3 * scale**2], cv=3):
@@ -167,7 +172,7 @@ def test_nearly_dependent_columns_are_refined():
         check_by_formula(model, X, second, 1e-6)
 
 
-@pytest.mark.parametrize("fault", ["constant", "dependent", "constant in one fold"])
+@pytest.mark.parametrize("fault", slow_for(["constant", "dependent", "constant in one fold"], "constant"))
 def test_singular_columns(fault):
     for model, X, second in both(60, regs=[0.0, 1e-2], cv=3):
         X[:, 4] = X[:, 1] - X[:, 2] if fault == "dependent" else 0.1
@@ -182,7 +187,7 @@ def test_held_out_scores_that_are_constant_count_zero(d):
     assert not check_by_grid_search(tr.CCACV(regs=REGS[:2], cv=3), X, Y).fold_scores_[:, 0].any()
 
 
-@pytest.mark.parametrize("d", [6, 70])
+@pytest.mark.parametrize("d", slow_for([6, 70], 70))
 def test_without_centring(d):
     check_by_grid_search(tr.CCACV(2, regs=REGS[:2], cv=3, center=False), *two_views(45, d, 5), tol=1e-6)
 
@@ -208,7 +213,7 @@ def test_a_far_class_leaves_the_near_ones_apart():
     check_by_formula(tr.LDACV(regs=REGS, cv=3), X, y)
 
 
-@pytest.mark.parametrize("d", [26, 70])
+@pytest.mark.parametrize("d", slow_for([26, 70], 26))
 def test_a_ridge_that_cannot_be_fitted_scores_nan(d):
     for model, X, second in both(36, d, regs=[0.0, 1.0], cv=3):
         with pytest.warns(FitFailedWarning, match=r"3 of 6 fits failed.* reg=0.0 in fold 0: X has"):
@@ -263,6 +268,42 @@ def test_data_too_large_to_factor_walks_the_path(monkeypatch, plain_solves):
         tr.LDACV(solver="direct").fit(X, y)
 
 
+@pytest.mark.parametrize("form", slow_for(["tall", "wide", "walked"], "walked"))
+def test_a_weight_of_two_counts_a_row_twice(form):
+    weights = np.random.default_rng(0).integers(4, size=48)
+    splits, copies = list(SPLITTERS["shuffled"].split(ROWS)), ROWS.repeat(weights)
+    repeated = [[np.flatnonzero(np.isin(copies, part)) for part in split] for split in splits]
+    options = {"regs": 3, "solver": "lobpcg" if form == "walked" else "auto"}
+    for model, X, second in both(48, 100 if form == "wide" else 7, **options):
+        expected = check_by_formula(clone(model).set_params(cv=repeated), X[copies], second[copies], 1e-6)
+        model.set_params(cv=splits).fit(X, second, sample_weight=weights)
+        close(model.regs_, expected.regs_)
+        close(model.fold_scores_, expected.fold_scores_, 1e-6)
+        close(model.transform(X), expected.transform(X), 1e-6)
+
+
+def test_a_class_of_weight_zero_still_shapes_the_folds():
+    X, y = labelled(60, 5, 4)
+    weights = np.random.default_rng(0).random(60) * (y != 1)
+    model = tr.LDACV(regs=REGS[:1], cv=3).fit(X, y, weights)
+    expected = [
+        tr.LDA(reg=REGS[0]).fit(X[train], y[train], weights[train]).score(X[test], y[test], weights[test])
+        for train, test in selection.StratifiedKFold(3).split(X, y)
+    ]
+    close(model.fold_scores_[0], expected)
+    assert model.classes_.tolist() == [0, 2, 3]
+    with pytest.raises(ValueError, match="sample_weight is zero for all rows that fold 0"):
+        model.set_params(cv=selection.KFold(3)).fit(X, y, np.arange(60) >= 20)
+
+
+def test_a_ridge_under_the_rounding_of_wide_float32_rows_is_judged_on_the_rows():
+    X, y = labelled(14, 40, 2)
+    X[3] *= 1e5
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        check_by_grid_search(tr.LDACV(regs=[1e-5, 1e4], cv=2), X.astype(np.float32), y)
+
+
 class CountingRows:
     """Like an array on disk."""
 
@@ -283,7 +324,7 @@ def test_rows_on_disk_are_read_once_and_in_pieces(monkeypatch):
         assert isinstance(model, tr.LDACV) or stored.rows_read == len(X)
 
 
-@pytest.mark.parametrize("d", [6, 60])
+@pytest.mark.parametrize("d", slow_for([6, 60], 6))
 def test_the_default_path_follows_each_views_scale(d):
     X, Y = two_views(40, d, 5)
     first, second = (tr.CCACV(2, cv=2).fit(*views) for views in ((X, Y), (1e-9 * X, 1e6 * Y)))
@@ -296,6 +337,7 @@ def test_the_default_path_follows_each_views_scale(d):
     close(second.fold_scores_, first.fold_scores_)
 
 
+@pytest.mark.slow
 def test_the_default_path_reaches_columns_in_small_units():
     X, y = labelled(300, 10, 3)
     X[:, 0] = 1e4 * np.random.default_rng(1).standard_normal(300)

@@ -8,7 +8,8 @@ from ...data.rows import RowSource
 from ...data.running import Batch
 from ..base import Rows
 from ..cca import CCA, Scores, _either
-from ..eigen.pencils import Pencil, PerView
+from ..eigen.answer import Answer
+from ..eigen.pencils import CCAPencil, PerView
 from .scoring import HeldOut, mean_correlations
 from .search import RidgeSearch
 from .splits import Split
@@ -68,7 +69,7 @@ class CCACV(RidgeSearch, CCA):
         :class:`~torchriemann.LDACV` for class labels.
     """
 
-    _plain_class, _view_count = CCA, 2
+    _plain_class = CCA
 
     def __init__(
         self,
@@ -91,12 +92,15 @@ class CCACV(RidgeSearch, CCA):
         self.tol, self.max_iter, self.random_state = tol, max_iter, random_state
         self.device, self.verbose = device, verbose
 
-    def fit(self, X: Any, Y: Any = None, *, y: Any = None, groups: Any = None) -> Self:
+    def fit(
+        self, X: Any, Y: Any = None, sample_weight: Any = None, *, y: Any = None, groups: Any = None
+    ) -> Self:
         """Choose the ridge, and fit all rows at it. If this fails, any earlier fit stays as it was.
 
         Args:
             X: ``(n, dx)``, the first view.
             Y: ``(n, dy)``, the second view; ``(n,)`` stands for one column.
+            sample_weight: ``(n,)``, how many times each row counts, in the fits and in the held-out scores.
             y: scikit-learn's name for ``Y``. Pass only one of the two.
             groups: ``(n,)``, each row's group, for a splitter such as ``GroupKFold``.
 
@@ -107,14 +111,17 @@ class CCACV(RidgeSearch, CCA):
             ValueError: If the data is not finite, or no ridge can be fitted to every fold.
             MemoryError: Before work that cannot fit in memory.
         """
-        return self._search(X, _either(Y, y), groups)
+        return self._search(X, _either(Y, y), sample_weight, groups)
 
-    def fit_transform(self, X: Any, Y: Any = None, *, y: Any = None, groups: Any = None) -> Scores:
+    def fit_transform(
+        self, X: Any, Y: Any = None, sample_weight: Any = None, *, y: Any = None, groups: Any = None
+    ) -> Scores:
         """Fit, and project the same rows.
 
         Args:
             X: ``(n, dx)``, the first view.
             Y: ``(n, dy)``, the second view.
+            sample_weight: ``(n,)``, as for :meth:`fit`.
             y: scikit-learn's name for ``Y``. Pass only one of the two.
             groups: ``(n,)``, as for :meth:`fit`.
 
@@ -122,17 +129,21 @@ class CCACV(RidgeSearch, CCA):
             The pair of both views' ``(n, k)`` scores. The next step of a pipeline reads the first.
         """
         Y = _either(Y, y)
-        return Scores(*self.fit(X, Y, groups=groups).transform(X, Y))
+        return Scores(*self.fit(X, Y, sample_weight, groups=groups).transform(X, Y))
 
     def _most_components(self, batch: Batch) -> int:
-        return min(view.width for view in batch.views)
+        return min(batch.views[0].height - 1, *(view.width for view in batch.views))
 
     def _covariances(self, source: RowSource) -> Covariances:
-        return Covariances(source, [0.0, 0.0], source.height - 1, bool(self.center))
+        return Covariances(source, [0.0, 0.0], source.mass - source.row_weight, bool(self.center))
 
     def _held_out_scores(
-        self, model: CCA, rows: Rows, pencil: Pencil, fits: Sequence[PerView], held_out: HeldOut
+        self, model: CCA, rows: Rows, pencil: CCAPencil, fits: Sequence[PerView], held_out: HeldOut
     ) -> list[float]:
+        if model.n_components is None:  # it drops the pairs beyond the rank, which no ridge changes
+            answer = Answer(pencil.cov.like.new_zeros(fits[-1][0].shape[1]), fits[-1], "direct", 1, [], [])
+            k = len(model._results(rows, pencil, answer)["correlations_"])
+            fits = [[weights[:, :k] for weights in fit] for fit in fits]
         return mean_correlations(pencil, fits, held_out)
 
     def _remarks(self, splits: list[Split]) -> list[str]:

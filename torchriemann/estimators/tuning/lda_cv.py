@@ -64,7 +64,7 @@ class LDACV(RidgeSearch, LDA):
         :class:`~torchriemann.CCACV` for two views.
     """
 
-    _plain_class, _view_count = LDA, 1
+    _plain_class = LDA
 
     def __init__(
         self,
@@ -87,12 +87,13 @@ class LDACV(RidgeSearch, LDA):
         self.tol, self.max_iter, self.random_state = tol, max_iter, random_state
         self.device, self.verbose = device, verbose
 
-    def fit(self, X: Any, y: Any, *, groups: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
         """Choose the ridge, and fit all rows at it. If this fails, any earlier fit stays as it was.
 
         Args:
             X: ``(n, d)``, the samples.
             y: ``(n,)``, their labels, of at least two classes. They may be strings.
+            sample_weight: ``(n,)``, how many times each row counts, in the fits and in the held-out scores.
             groups: ``(n,)``, each row's group, for a splitter such as ``GroupKFold``.
 
         Returns:
@@ -102,13 +103,13 @@ class LDACV(RidgeSearch, LDA):
             ValueError: If the data is not finite, or no ridge can be fitted to every fold.
             MemoryError: Before work that cannot fit in memory.
         """
-        return self._search(X, y, groups)
+        return self._search(X, y, sample_weight, groups)
 
     def _most_components(self, batch: Batch) -> int:
         return len(batch.classes) - 1
 
     def _covariances(self, source: RowSource) -> Covariances:
-        return Covariances(source, [0.0], source.height, center=True)
+        return Covariances(source, [0.0], source.mass, center=True)
 
     def _held_out_scores(
         self, model: LDA, rows: Rows, pencil: LDAPencil, fits: Sequence[PerView], held_out: HeldOut

@@ -69,7 +69,7 @@ def default_path(cov: Covariances, length: int) -> list[Entry]:
 
 def _ends(cov: Covariances, i: int) -> tuple[float, float]:
     variances = _variances(cov, i).sort().values
-    total, width, height = float(variances.sum()), len(variances), float(cov.source.counts.sum())
+    total, width, height = float(variances.sum()), len(variances), cov.source.mass / cov.source.row_weight
     if width < height:
         return HEAVIEST * total, LIGHTEST * float(variances[int(SMALL_COLUMNS * width)])
     # A few columns in large units can make the mean eigenvalue far larger than the others.

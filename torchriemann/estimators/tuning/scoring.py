@@ -14,7 +14,7 @@ from ...data.running import Batch, Running
 from ...kernels.block import row_ranges
 from ..eigen.pencils import LDAPencil, Pencil, PerView
 from ..lda import EXACT_LOGITS
-from .subsets import COPIED, pieces, source_of, subset
+from .subsets import COPIED, pieces, subset
 
 # A Gram matrix gives a score's variance if that is above eps to this power, beside the columns' variances.
 # Its correlation then keeps two thirds of the digits.
@@ -63,17 +63,23 @@ def _by_moments(moments: Running, weights: PerView, cov: Covariances) -> Tensor:
 
 
 def _by_rows(pencil: Pencil, weights: PerView, held_out: HeldOut) -> Tensor:
-    cov, source = pencil.cov, source_of(subset(held_out.batch, held_out.index), held_out.device)
+    cov, source = pencil.cov, subset(held_out.batch, held_out.index).source(held_out.device)
     u, v = (_projected(source, i, cov.moments[i].means[0] * cov.center, w) for i, w in enumerate(weights))
+    shares = _row_weights(source) / source.mass
     if cov.center:
-        u, v = _centred(u), _centred(v)
+        u, v = _centred(u, shares), _centred(v, shares)
+    u, v = (scores * shares.sqrt()[:, None] for scores in (u, v))
     lengths = u.norm(dim=0) * v.norm(dim=0)
     return torch.where(lengths > 0, (u * v).sum(0) / lengths, 0)
 
 
-def _centred(scores: Tensor) -> Tensor:
+def _row_weights(source: RowSource) -> Tensor:
+    return source.like.new_ones(source.height) if source.weights is None else source.weights
+
+
+def _centred(scores: Tensor, shares: Tensor) -> Tensor:
     """Exactly zero for a constant column."""
-    centred, rounding = scores - scores.mean(0), torch.finfo(scores.dtype).eps ** CONSTANT_POWER
+    centred, rounding = scores - shares @ scores, torch.finfo(scores.dtype).eps ** CONSTANT_POWER
     return centred * (centred.abs().amax(0) > rounding * scores.abs().amax(0))
 
 
@@ -87,7 +93,7 @@ def _projected(source: RowSource, i: int, mean: Tensor, weights: Tensor) -> Tens
 def accuracies(
     pencil: LDAPencil, classes: np.ndarray, priors: Tensor, fits: Sequence[PerView], held_out: HeldOut
 ) -> list[float]:
-    """For each of the ``fits`` to the rows of ``pencil``, the share of rows that it classifies correctly."""
+    """For each of the ``fits`` to the rows of ``pencil``, the weighted share of rows classified correctly."""
     # A fit with fewer directions gets zeros for the others, which change no distance.
     k = max(scalings.shape[1] for (scalings,) in fits)
     _memory.require(
@@ -98,15 +104,18 @@ def accuracies(
     )
     weights = torch.cat([torch.nn.functional.pad(w, (0, k - w.shape[1])) for (w,) in fits], dim=1)
     centroids = (pencil.centroids @ weights).unflatten(1, (-1, k)).transpose(0, 1)
-    hits = priors.new_zeros(len(fits))
+    hits, mass = priors.new_zeros(len(fits)), 0.0
     for piece in pieces(held_out.batch, held_out.index, len(fits) * (k + len(classes))):
-        source = source_of(piece, held_out.device)
+        source = piece.source(held_out.device)
         scores = _projected(source, 0, pencil.mean, weights).unflatten(1, (-1, k)).transpose(0, 1)
         predicted = (_log_likelihoods(scores, centroids) + priors.log()).argmax(2)
         # A class that the fit has not seen gets a place that is never predicted.
         places = np.where(np.isin(piece.classes, classes), np.searchsorted(classes, piece.classes), -1)
-        hits += (predicted == torch.from_numpy(places).to(source.device)[source.labels]).sum(1)
-    return [count / len(held_out.index) for count in hits.tolist()]
+        is_right = predicted == torch.from_numpy(places).to(source.device)[source.labels]
+        # Each fit is summed alike, so that the same predictions tie exactly, whatever the weights.
+        hits += torch.stack([torch.where(own, _row_weights(source), 0).sum() for own in is_right])
+        mass += source.mass
+    return [count / mass for count in hits.tolist()]
 
 
 def _log_likelihoods(scores: Tensor, centroids: Tensor) -> Tensor:

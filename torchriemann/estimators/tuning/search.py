@@ -1,7 +1,8 @@
 """The base of CCACV and LDACV: score every ridge on every fold, choose one, and fit it to all rows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NoReturn, Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from sklearn.exceptions import ConvergenceWarning, FitFailedWarning
 from ..._interrupts import interruptible
 from ..._progress import progress_bar
 from ...data.covariance import Covariances
+from ...data.labels import as_numpy
 from ...data.rows import RowSource
 from ...data.running import Batch
 from ...data.streams import StreamSource
@@ -23,8 +25,8 @@ from .ridges import Entry, Ridge, checked_regs, default_path, for_each_view
 from .routes import Route, factoring_route
 from .scoring import HeldOut
 from .span import in_span, span_serves
-from .splits import Split, check_cv_option, make_splits
-from .subsets import source_of
+from .splits import Split, among, check_cv_option, make_splits
+from .subsets import subset
 from .trials import Trials
 
 
@@ -61,20 +63,19 @@ class RidgeSearch(PencilEstimator):
     # What a subclass provides.
 
     _plain_class: Any  # the estimator whose ridge is chosen
-    _view_count: int
 
     def _most_components(self, batch: Batch) -> int:
         """How many a fit may have, where ``n_components`` leaves that to the data."""
         raise NotImplementedError
 
     def _covariances(self, source: RowSource) -> Covariances:
-        """Those that a ridge is added to, without one."""
+        """The covariances that the ridge will be added to."""
         raise NotImplementedError
 
     def _held_out_scores(
         self, model: Any, rows: Rows, pencil: Any, fits: Sequence[PerView], held_out: HeldOut
     ) -> list[float]:
-        """What ``score`` would give after each of the ``fits`` of a plain ``model`` to ``rows``."""
+        """What ``score`` would give after each of the ``fits`` to ``rows``. The last is that of ``model``."""
         raise NotImplementedError
 
     def _remarks(self, splits: list[Split]) -> list[str]:
@@ -83,34 +84,37 @@ class RidgeSearch(PencilEstimator):
 
     # The fit.
 
-    def _search(self, X: Any, second: Any, groups: Any) -> Self:
-        plain = self._plain(0.0)
+    def _search(self, X: Any, second: Any, sample_weight: Any, groups: Any) -> Self:
+        plain = self._plain_maker()(reg=0.0)
         with plain._fitting() as (intake, options):
             options = replace(options, title=type(self).__name__)
             regs = checked_regs(self.regs, self._view_count)
             check_cv_option(self.cv)
-            source, classes = intake.arrays(X, second)
-            batch = Batch(source.views, classes, None if source.labels is None else source.labels.cpu())
-            plain._check_could_fit([view.width for view in batch.views], classes, True)
-            targets = second if batch.labels is None else classes[batch.labels.numpy()]
-            splits = make_splits(self.cv, X, targets, groups, source.height, is_classifier(self))
+            batch = intake.batch(X, second, sample_weight)
+            height = batch.source(intake.device).height  # this also checks that the views agree on it
+            plain._check_could_fit([view.width for view in batch.views], batch.classes, True)
+
+            targets = np.ravel(as_numpy(second)) if is_classifier(self) else second
+            splits = make_splits(self.cv, X, targets, groups, height, is_classifier(self))
+            if batch.weights is not None and not (counts := batch.weights.numpy() > 0).all():
+                batch, splits = subset(batch, np.flatnonzero(counts)), among(splits, counts)
 
             k = plain.n_components or self._most_components(batch)
             count = regs if isinstance(regs, int) else len(regs)
-            route = factoring_route(source, k, count, len(splits), options)
+            route = factoring_route(batch.source(intake.device), k, count, len(splits), options)
             with interruptible(0 if route is None else route.longest_call):
                 results, rows = self._cross_validate(batch, regs, splits, route, options)
 
-            fitted = self._plain(results["reg_"])._solve(rows, options)
+            fitted = self._plain_maker()(reg=results["reg_"])._solve(rows, options)
             results["warnings"] += fitted["warnings"]
             results["converged_"] &= fitted["converged_"]
             return self._commit(batch.views, fitted | results)
 
-    def _plain(self, reg: Entry) -> Any:
-        """The plain estimator with these options, at ``reg``."""
+    def _plain_maker(self) -> Callable[..., Any]:
+        """A function of ``reg`` that gives the plain estimator with these options."""
         options = self.get_params(deep=False)
         shared = self._plain_class().get_params().keys() & options.keys()
-        return self._plain_class(reg=reg, **{name: options[name] for name in shared})
+        return partial(self._plain_class, **{name: options[name] for name in shared})
 
     def _cross_validate(
         self,
@@ -122,14 +126,15 @@ class RidgeSearch(PencilEstimator):
     ) -> tuple[Results, Rows]:
         """The scores and the choice; and all rows, in the form that is quickest to fit."""
         device, moments = self._device(), None
-        source = source_of(batch, device)
+        source = batch.source(device)
         if route is not None and not route.wide:
             moments = FoldMoments(batch, splits, route.most_cells, device)
             source = StreamSource(moments.whole(), lambda: [batch], None)
         cov = self._covariances(source)  # this also checks the entries
         entries = default_path(cov, regs) if isinstance(regs, int) else regs
         ridges = [for_each_view(entry, self._view_count) for entry in entries]
-        models = {ridge: self._plain(entry) for ridge, entry in zip(ridges, entries, strict=True)}
+        make_plain = self._plain_maker()
+        models = {ridge: make_plain(reg=entry) for ridge, entry in zip(ridges, entries, strict=True)}
 
         factored = [] if route is None else [ridge for ridge in models if span_serves(cov, route.wide, ridge)]
         if route is not None and route.wide and factored:

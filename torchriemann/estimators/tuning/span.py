@@ -18,6 +18,8 @@ from .ridges import Ridge
 COLUMNS_PER_ROW = 6
 # or of this many entries, if that is more.
 LEAST_BLOCK = 2**22
+# A fold's rounding may be this many times that of all rows, since an outlier weighs more among fewer.
+FLOOR_MARGIN = 10
 
 
 def span_numbers(height: int) -> int:
@@ -26,8 +28,16 @@ def span_numbers(height: int) -> int:
 
 
 def span_serves(cov: Covariances, wide: list[int], ridge: Ridge) -> bool:
-    """Whether the ``ridge`` gives each column of the views ``wide`` a variance. Else the columns decide."""
-    return all(ridge[i] > float((cov.floor[i] * (cov.scale[i] == 0)).max()) for i in wide)
+    """Whether the ``ridge`` outweighs the rounding that the coordinates of the views ``wide`` do not show.
+
+    That is the rounding of constant columns, and of all columns if they are stored with fewer digits.
+    """
+    for i in wide:
+        is_coarse = cov.source.views[i].dtype.itemsize < cov.like.dtype.itemsize
+        floors = cov.floor[i] if is_coarse else cov.floor[i] * (cov.scale[i] == 0)
+        if ridge[i] <= FLOOR_MARGIN * float(floors.max()):
+            return False
+    return True
 
 
 def in_span(batch: Batch, cov: Covariances, wide: list[int]) -> Batch:

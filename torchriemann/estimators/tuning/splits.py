@@ -53,6 +53,19 @@ def make_splits(cv: Any, X: Any, y: Any, groups: Any, height: int, stratified: b
     return splits
 
 
+def among(splits: list[Split], counts: np.ndarray) -> list[Split]:
+    """The ``splits`` of only those rows where the mask ``counts`` holds, which are numbered afresh."""
+    places = counts.cumsum() - 1
+    splits = [Split(*(places[part[counts[part]]] for part in split)) for split in splits]
+    for fold, split in enumerate(splits):
+        if min(map(len, split)) == 0:
+            raise ValueError(
+                f"sample_weight is zero for all rows that fold {fold} of cv fits, or for all that it scores. "
+                "Remove the rows of weight zero before they are split."
+            )
+    return splits
+
+
 def _is_pairs(cv: Any) -> bool:
     return isinstance(cv, Iterable) and not hasattr(cv, "split")
 

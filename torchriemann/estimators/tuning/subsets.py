@@ -7,7 +7,6 @@ import numpy as np
 import torch
 
 from ... import _memory
-from ...data.rows import RowSource
 from ...data.running import Batch
 from ...data.views import View
 from ...kernels.block import Block, row_ranges
@@ -16,17 +15,14 @@ from ...kernels.block import Block, row_ranges
 COPIED = 2**22
 
 
-def source_of(batch: Batch, device: torch.device | None) -> RowSource:
-    """The batch, as solvers read it."""
-    return RowSource(batch.views, batch.labels, device)
-
-
 def subset(batch: Batch, index: np.ndarray) -> Batch:
-    """These rows and their classes. Dense ones stay where they are until they are read."""
-    batch = batch._replace(views=[_rows_of(view, index) for view in batch.views])
+    """These rows, with their weights and classes. Dense ones stay where they are until they are read."""
+    rows = torch.from_numpy(index)
+    weights = None if batch.weights is None else batch.weights[rows]
+    batch = batch._replace(views=[_rows_of(view, index) for view in batch.views], weights=weights)
     if batch.labels is None:
         return batch
-    present, labels = batch.labels[torch.from_numpy(index)].unique(return_inverse=True)
+    present, labels = batch.labels[rows].unique(return_inverse=True)
     return batch._replace(classes=batch.classes[present.numpy()], labels=labels)
 
 

@@ -23,9 +23,9 @@ from .ridges import Ridge
 from .scoring import HeldOut
 from .spectrum import SharedFactors
 from .splits import Split
-from .subsets import loaded_if_room, pieces, source_of, subset
+from .subsets import loaded_if_room, pieces, subset
 
-# (the plain estimator, the rows it was fitted to, their pencil, some fits, other rows) -> each fit's score
+# (a plain estimator, its rows, their pencil, some fits of which the last is its own, other rows) -> scores
 Scorer = Callable[[Any, Rows, Any, Sequence[PerView], HeldOut], list[float]]
 
 # Fits wait to be scored together until their weights hold this many numbers.
@@ -67,7 +67,7 @@ class Trials:
         """Try the ``ridges`` on all folds of ``batch``, each by a plain fit."""
         for fold, (train, test) in enumerate(self.splits):
             own = loaded_if_room(subset(batch, train))
-            rows = Rows(source_of(own, self.device), own.classes)
+            rows = Rows(own.source(self.device), own.classes)
             self._try(ridges, fold, rows, HeldOut(batch, test, self.device), None)
             del own, rows  # before the next fold is copied
 
@@ -93,7 +93,7 @@ class Trials:
             self._score(waiting, fold, rows, pencil, held_out)
 
     def _question(self, ridge: Ridge, rows: Rows) -> Question:
-        if rows.source.height < 2:
+        if rows.source.counted < 2:
             raise Underdetermined("It has 1 sample to fit, but at least 2 are needed.")
         return self.models[ridge]._question(rows)
 
@@ -106,6 +106,6 @@ class Trials:
     def _score(
         self, fits: dict[Ridge, PerView], fold: int, rows: Rows, pencil: Pencil, held_out: HeldOut
     ) -> None:
-        scores = self.scorer(self.models[next(iter(fits))], rows, pencil, list(fits.values()), held_out)
+        scores = self.scorer(self.models[next(reversed(fits))], rows, pencil, list(fits.values()), held_out)
         for ridge, score in zip(fits, scores, strict=True):
             self.scores[ridge][fold] = score
