@@ -1,6 +1,7 @@
 """Sphinx's settings. Build the site with scripts/docs."""
 
 import importlib.metadata
+import os
 import sys
 from pathlib import Path
 
@@ -36,10 +37,15 @@ napoleon_use_rtype = False
 napoleon_custom_sections = ["Set", "Metric", "Cost", "Source"]
 toc_object_entries_show_parents = "hide"
 
+# The gallery runs each script in its own folder. Without its data, the one on mice is shown but not run.
+_data = Path(os.environ.get("TORCHRIEMANN_DATA") or HERE.parent / "data").resolve()
+os.environ["TORCHRIEMANN_DATA"] = str(_data)
+_has_mice = all((_data / f"nutrimouse_{view}.csv").exists() for view in ("gene", "lipid"))
+
 sphinx_gallery_conf = {
     "examples_dirs": ["tutorials", "../examples"],
     "gallery_dirs": ["generated/tutorials", "generated/examples"],
-    "filename_pattern": r"\.py$",
+    "filename_pattern": r"\.py$" if _has_mice else r"(?<!nutrimouse)\.py$",
     "within_subsection_order": "gallery_order.rank",
     "abort_on_example_error": True,
     "capture_repr": (),

@@ -65,6 +65,19 @@ def test_terrain_descent(run):
     assert found["error"] < 10
 
 
+def test_nutrimouse(run, data, monkeypatch):
+    monkeypatch.setenv("TORCHRIEMANN_DATA", str(data))
+    found = run("examples/nutrimouse.py")
+    assert found["chosen"] > found["baseline"] + 0.05
+    assert 0 < found["path"].cv_scores_.argmax() < len(found["path"].regs_) - 1
+
+
+def test_nutrimouse_without_its_data(run, tmp_path, monkeypatch):
+    monkeypatch.setenv("TORCHRIEMANN_DATA", str(tmp_path))
+    with pytest.raises(SystemExit, match="where to get them"):
+        run("examples/nutrimouse.py")
+
+
 def test_cca(run):
     found = run("docs/tutorials/cca.py")
     assert found["by_cca"] > 0.35 and found["ridges"][0] < found["cca"].reg < found["ridges"][-1]
