@@ -15,6 +15,7 @@ SUITES = (
     "fashion",
     "sparse",
     "large",
+    "ridges",
     "training",
     "solvers",
     "verdicts",
