@@ -12,10 +12,11 @@ import torchriemann as tr
 SUITES = (
     "kernels",
     "khatri_rao",
+    "dense",
     "fashion",
     "sparse",
-    "large",
     "ridges",
+    "plans",
     "training",
     "solvers",
     "verdicts",
