@@ -122,3 +122,17 @@ def test_bad_shrinkage_is_refused(bad):
     for model, data in ((tr.LDA, labelled()), (tr.CCA, two_views())):
         with pytest.raises(ValueError, match="shrinkage must be None, 'auto' or a number from 0 to 1"):
             model(shrinkage=bad).fit(*data)
+
+
+@pytest.mark.parametrize("n", [300, 20], ids=["tall", "wide"])
+@pytest.mark.parametrize("share", [0.3, 1.0])
+def test_regressions_and_tests_know_of_the_shrinkage(n, share):
+    X, Y = two_views(n, 50, 8)
+    cca = tr.CCA(3, shrinkage=share).fit(X, Y)
+    scores = cca.transform(X)
+    close(cca.predict(X), Y.mean(0) + scores @ np.linalg.lstsq(scores, Y - Y.mean(0))[0], 1e-8)
+    close(cca.x_loadings_.T, np.linalg.lstsq(scores, X - X.mean(0))[0], 1e-8)
+    close(cca.permutation_test(X, Y, n_permutations=9).statistic, cca.correlations_, 1e-8)
+    assert len(tr.CCA(None, shrinkage=share).fit(X, np.c_[Y, Y[:, 0]]).correlations_) == 8
+    with pytest.raises(ValueError, match="shrinkage"):
+        tr.CCA(None, shrinkage=share).fit(X, Y).wilks_test()

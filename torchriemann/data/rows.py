@@ -93,6 +93,11 @@ class RowSource:
         return self.height - self.weighting.zeros
 
     @property
+    def is_weighted(self) -> bool:
+        """Whether some row counts otherwise than once."""
+        return self.mass != self.height or self.weighting != Weighting()
+
+    @property
     def row_weight(self) -> float:
         """The weight that counts as one row."""
         return weight_of_one_row(self.mass, self.counted)
@@ -200,10 +205,9 @@ class RowSource:
         runs = [(row, row + 1) for row in anchor_rows(self.labels, self.weights, len(self.counts))]
         anchors = [self._stored_rows(i, runs) for i in everything]
         self.offsets, self.shifts = list(anchors), [None] * len(anchors)
-        totals = [self.like.new_zeros(2, *anchor.shape) for anchor in anchors]
-        for blocks in self._blocks(everything):
-            for total, block in zip(totals, blocks, strict=True):
-                total += dispatch.moments(block, self.like.dtype)
+        totals = _added_up(
+            [dispatch.moments(b, self.like.dtype) for b in blocks] for blocks in self._blocks(everything)
+        )
         found = []
         for i, (anchor, (sums, squares)) in enumerate(zip(anchors, totals, strict=True)):
             found.append(Moments.of(anchor, sums, squares, self.counts, center))
@@ -389,6 +393,14 @@ class RowSource:
         raise ValueError(
             f"Column {column} of {name} is too large or too small to square in {self.like.dtype}. Rescale it."
         )
+
+
+def _added_up(parts: Iterator[list[Tensor]]) -> list[Tensor]:
+    """The sums of one or more lists of tensors, of which the first is overwritten."""
+    totals = next(parts)
+    for more in parts:
+        add_each_(totals, more)
+    return totals
 
 
 def _heeding_interrupts(kernel: Callable[..., T], blocks: Sequence[Block], work: float) -> Callable[..., T]:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._dtypes import widest_dtype
 from ..kernels.block import Block
 from ..kernels.compiled import STORAGE
 from .names import Names, column_names
@@ -55,6 +56,17 @@ def like_input(value: Tensor, view: View, dtype: torch.dtype | None = None) -> A
 def as_tensor(value: Any, like: Tensor) -> Tensor:
     """A fitted attribute, which may be an array, in the dtype and on the device of ``like``."""
     return (value if isinstance(value, Tensor) else torch.from_numpy(np.array(value))).to(like)
+
+
+def working_like(fitted: Any) -> Tensor:
+    """An empty tensor in the working precision, on the device of a ``fitted`` attribute."""
+    device = fitted.device if isinstance(fitted, Tensor) else torch.device("cpu")
+    return torch.empty(0, dtype=widest_dtype(device), device=device)
+
+
+def like_fitted(value: Tensor, fitted: Any) -> Any:
+    """``value`` in the kind and the dtype of a ``fitted`` attribute."""
+    return value.to(fitted) if isinstance(fitted, Tensor) else value.numpy().astype(fitted.dtype)
 
 
 def _of_any(data: Any, name: str, vector_ok: bool) -> View:

@@ -43,7 +43,18 @@ NARROW = 1000
 OWN_OPTIONS = ("random_state", "device", "verbose")
 # Fitted state without a trailing underscore. ``_running`` holds the moments of all rows that ``partial_fit``
 # has seen, ``_promised_classes`` the classes that it awaits, and ``_pending`` why it has no fit yet.
-PRIVATE_STATE = ("_running", "_pending", "_promised_classes", "_columns", "_centroid_rounding", "_remainder")
+PRIVATE_STATE = (
+    *("_running", "_pending", "_promised_classes", "_columns"),
+    *("_centroid_rounding", "_remainder"),  # of LDA
+    *(
+        "_x_covariances",
+        "_y_covariances",
+        "_cross_covariances",
+        "_variances",
+        "_floors",
+        "_problem",
+    ),  # of CCA
+)
 
 
 class IterationCount(int):
@@ -292,11 +303,14 @@ class PencilEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
 
     # Using a fit.
 
-    def _fitted_view(self, X: Any) -> View:
+    def _check_fitted(self) -> None:
         if hasattr(self, "_pending"):
             raise NotFittedError(f"partial_fit has not seen enough rows yet. {self._pending}")
         if not self.__sklearn_is_fitted__():
             check_is_fitted(self)
+
+    def _fitted_view(self, X: Any) -> View:
+        self._check_fitted()
         view = as_view(X, "X")
         # On a few rows, scikit-learn's check takes longer than all the rest.
         if view.width != self.n_features_in_ or view.names is not None or hasattr(self, "feature_names_in_"):

@@ -9,13 +9,12 @@ from torch import Tensor
 
 from .. import _memory
 from .._checks import check_int, check_real
-from .._dtypes import widest_dtype
 from ..data.covariance import Covariances
 from ..data.labels import as_numpy
 from ..data.names import warn_if_rows_disagree
 from ..data.running import Batch, Running
 from ..data.shrinkage import checked_shrinkage
-from ..data.views import View, as_tensor, as_view, like_input
+from ..data.views import View, as_tensor, as_view, like_fitted, like_input, working_like
 from .base import PencilEstimator, Question, Results, Rows
 from .classes import checked_priors, encode_labels, ordered_priors
 from .eigen.answer import Answer
@@ -237,12 +236,12 @@ class LDA(ClassifierMixin, PencilEstimator):
     @property
     def coef_(self) -> Any:
         """``(c, d)``, the weights of :meth:`decision_function`; ``(1, d)`` for two classes."""
-        return self._like_scalings(self._linear_rule()[0])
+        return like_fitted(self._linear_rule()[0], self.scalings_)
 
     @property
     def intercept_(self) -> Any:
         """``(c,)``, the constants of :meth:`decision_function`; ``(1,)`` for two classes."""
-        return self._like_scalings(self._linear_rule()[1])
+        return like_fitted(self._linear_rule()[1], self.scalings_)
 
     @property
     def explained_variance_ratio_(self) -> Any:
@@ -258,18 +257,13 @@ class LDA(ClassifierMixin, PencilEstimator):
         return values / ((float(values.sum()) + remainder) or 1.0)
 
     def _linear_rule(self) -> tuple[Tensor, Tensor]:
-        device = self.scalings_.device if isinstance(self.scalings_, Tensor) else torch.device("cpu")
-        like = torch.empty(0, dtype=widest_dtype(device), device=device)
+        like = working_like(self.scalings_)
         centroids = self._exact_centroids(like)
         constants = as_tensor(self.priors_, like).log() - centroids.square().sum(1) / 2
         if len(centroids) == 2:
             centroids, constants = centroids.diff(dim=0), constants.diff()
         weights = centroids @ as_tensor(self.scalings_, like).mT
         return weights, constants - weights @ as_tensor(self.mean_, like)
-
-    def _like_scalings(self, value: Tensor) -> Any:
-        scalings = self.scalings_
-        return value.to(scalings) if isinstance(scalings, Tensor) else value.numpy().astype(scalings.dtype)
 
     def _exact_centroids(self, like: Tensor) -> Tensor:
         centroids, rounding = as_tensor(self.centroids_, like), getattr(self, "_centroid_rounding", None)

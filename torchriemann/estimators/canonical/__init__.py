@@ -1,0 +1,1 @@
+"""What a fitted CCA offers: scores, regressions on them, and tests of significance."""
