@@ -51,6 +51,18 @@ def test_the_fit_is_the_plain_one_at_the_chosen_ridge(name, d):
     assert model.converged_ and model.score(X, second) == pytest.approx(plain.score(X, second))
 
 
+@pytest.mark.parametrize("weights", [None, np.arange(60) % 3])
+def test_what_follows_from_a_fit_is_the_plain_estimators(weights):
+    model, X, Y = problem("CCA", regs=[0.0])
+    model, plain = (m.fit(X, Y, weights) for m in (model.set_params(n_components=None), tr.CCA(None)))
+    for find in (lambda m: m.predict(X), lambda m: m.y_loadings_, lambda m: m.wilks_test().statistic):
+        close(find(model), find(plain), 1e-9)
+    model, X, y = problem("LDA", regs=[0.0])
+    model.set_params(n_components=1).fit(X, y, weights)
+    for name in ("coef_", "intercept_", "explained_variance_ratio_"):
+        close(getattr(model, name), getattr(tr.LDA(1).fit(X, y, weights), name), 1e-9)
+
+
 @each_estimator
 def test_methods_that_need_no_folds_stay_and_the_others_go(name):
     model, plain = problem(name)[0], getattr(tr, name)()
@@ -109,9 +121,9 @@ def test_a_failed_fit_leaves_the_earlier_one(name):
     model, X, second = problem(name)
     before = fitted_state(model.fit(X, second))
     X[-1, 0] = np.nan
-    for solver in ("auto", "lobpcg"):
+    for solver, weights in (("auto", None), ("lobpcg", None), ("auto", np.arange(60) < 59)):
         with pytest.raises(ValueError, match=r"^X contains NaN"):
-            model.set_params(solver=solver).fit(X, second)
+            model.set_params(solver=solver).fit(X, second, weights)
     assert all(getattr(model, attribute) is value for attribute, value in before.items())
 
 
@@ -126,7 +138,7 @@ def test_unused_groups_warn():
     model, X, y = problem("LDA")
     with pytest.warns(UserWarning, match="groups is not used"):
         model.fit(X, y, groups=y)
-    with pytest.raises(ValueError, match="groups has 3"):
+    with pytest.raises(ValueError, match="groups must name the group of each"):
         model.fit(X, y, groups=[1, 2, 3])
 
 
@@ -152,6 +164,7 @@ def test_only_verbose_prints(capsys):
         ({"regs": [(1, 2, 3)]}, r"regs\[0\] must be"),
         ({"cv": 1}, "cv must be a count of at least 2"),
         ({"cv": "loo"}, "cv must be"),
+        ({"cv": KFold}, "cv must be"),
         ({"cv": 0.2}, "cv must be"),
         ({"cv": [[0, 1, 2]]}, r"cv must give pairs"),
         ({"cv": [([0, 1], [])]}, "Fold 0 of cv has no rows"),

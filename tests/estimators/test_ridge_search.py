@@ -136,6 +136,13 @@ def test_a_ridge_for_each_view():
     assert model.regs_.tolist() == [[0.1, 10], [0.5, 0.5], [10, 0]]
 
 
+@pytest.mark.parametrize("d", slow_for([6, 50], 50))
+def test_all_pairs_of_a_view_with_dependent_columns(d):
+    X, Y = two_views(30, d, 4)
+    model = check_by_grid_search(tr.CCACV(None, regs=REGS[:2], cv=2), X, np.c_[Y, Y[:, 0] - Y[:, 1]], 1e-6)
+    assert len(model.correlations_) == 4
+
+
 def test_ties_go_to_the_first():
     X, y = labelled(60, 4, 3)
     X[:, 0] += 1e3 * y
@@ -228,6 +235,15 @@ def test_wide_views_are_factored_once(plain_solves):
     check_by_formula(tr.CCACV(2, regs=REGS, cv=3), X, Y)
     check_by_formula(tr.CCACV(2, regs=[(0.0, 1.0), (1.0, 0.1)], cv=3), X[:, :5], Y)
     assert plain_solves == []
+
+
+def test_wide_rows_that_are_mostly_alike():
+    X, y = (
+        scipy.sparse.random(60, 400, 0.05, random_state=np.random.default_rng(0)).toarray(),
+        labelled(60, 1, 3)[1],
+    )
+    X[:25] = 0
+    check_by_formula(tr.LDACV(regs=REGS[:1], cv=selection.KFold(3)), X, y)
 
 
 def test_a_wide_view_of_mostly_constant_columns_needs_no_ridge():

@@ -3,11 +3,14 @@
 from collections.abc import Sequence
 from typing import Any, Self
 
+import torch
+
 from ...data.covariance import Covariances
 from ...data.rows import RowSource
 from ...data.running import Batch
 from ..base import Rows
-from ..cca import CCA, Scores, _either
+from ..canonical.scores import Scores, second_view
+from ..cca import CCA
 from ..eigen.answer import Answer
 from ..eigen.pencils import CCAPencil, PerView
 from .scoring import HeldOut, mean_correlations
@@ -26,7 +29,8 @@ class CCACV(RidgeSearch, CCA):
     has no ``partial_fit`` or ``fit_batches``.
 
     Args:
-        n_components: ``k``, the number of pairs. A ridge's score is the mean of their correlations.
+        n_components: ``k``, the number of pairs; None for all that each fold has. A ridge's score is the mean
+            of their correlations.
         regs: The ridges to try, each a number or a pair with one for each view. An integer asks for a path
             of that length, and None for one of 20. A path falls from heavy ridges to light ones, in
             proportion to each view's own variances.
@@ -73,7 +77,7 @@ class CCACV(RidgeSearch, CCA):
 
     def __init__(
         self,
-        n_components: int = 1,
+        n_components: int | None = 1,
         *,
         regs: Any = None,
         cv: Any = 5,
@@ -111,7 +115,7 @@ class CCACV(RidgeSearch, CCA):
             ValueError: If the data is not finite, or no ridge can be fitted to every fold.
             MemoryError: Before work that cannot fit in memory.
         """
-        return self._search(X, _either(Y, y), sample_weight, groups)
+        return self._search(X, second_view(Y, y), sample_weight, groups)
 
     def fit_transform(
         self, X: Any, Y: Any = None, sample_weight: Any = None, *, y: Any = None, groups: Any = None
@@ -128,7 +132,7 @@ class CCACV(RidgeSearch, CCA):
         Returns:
             The pair of both views' ``(n, k)`` scores. The next step of a pipeline reads the first.
         """
-        Y = _either(Y, y)
+        Y = second_view(Y, y)
         return Scores(*self.fit(X, Y, sample_weight, groups=groups).transform(X, Y))
 
     def _most_components(self, batch: Batch) -> int:
@@ -137,13 +141,24 @@ class CCACV(RidgeSearch, CCA):
     def _covariances(self, source: RowSource) -> Covariances:
         return Covariances(source, [0.0, 0.0], source.mass - source.row_weight, bool(self.center))
 
+    def _kept(self, model: CCA, rows: Rows, pencil: CCAPencil, vectors: PerView) -> PerView:
+        if model.n_components is not None:
+            return vectors
+        cov, k, products = pencil.cov, vectors[0].shape[1], None
+        if cov.source.has_gram:  # which spares a pass
+            gram = cov.source.gram_matrix(cov.views, cov.like.new_ones(sum(cov.widths)), cov.like.dtype)
+            (xx, xy), (yx, yy) = (
+                part.split(k, dim=1) for part in (gram @ torch.block_diag(*vectors)).split(cov.widths)
+            )
+            images = [cov.regularised(0, xx, vectors[0]), cov.regularised(1, yy, vectors[1])]
+            products = images, [yx / cov.divisor, xy / cov.divisor]
+        answer = Answer(cov.like.new_zeros(k), vectors, "direct", 1, [], [], products)
+        count = len(model._results(rows, pencil, answer)["correlations_"])
+        return [weights[:, :count] for weights in vectors]
+
     def _held_out_scores(
         self, model: CCA, rows: Rows, pencil: CCAPencil, fits: Sequence[PerView], held_out: HeldOut
     ) -> list[float]:
-        if model.n_components is None:  # it drops the pairs beyond the rank, which no ridge changes
-            answer = Answer(pencil.cov.like.new_zeros(fits[-1][0].shape[1]), fits[-1], "direct", 1, [], [])
-            k = len(model._results(rows, pencil, answer)["correlations_"])
-            fits = [[weights[:, :k] for weights in fit] for fit in fits]
         return mean_correlations(pencil, fits, held_out)
 
     def _remarks(self, splits: list[Split]) -> list[str]:

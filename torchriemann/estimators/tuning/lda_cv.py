@@ -56,7 +56,7 @@ class LDACV(RidgeSearch, LDA):
         >>> X, y = load_iris(return_X_y=True)
         >>> lda = tr.LDACV(regs=[10, 1, 0.01]).fit(X, y)
         >>> lda.cv_scores_.round(2)
-        array([0.92, 0.93, 0.98])
+        array([0.92, 0.94, 0.98])
         >>> lda.reg_, lda.score(X, y)
         (0.01, 0.98)
 

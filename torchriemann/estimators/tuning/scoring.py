@@ -25,10 +25,10 @@ CONSTANT_POWER = 0.8
 
 
 class HeldOut(NamedTuple):
-    """The rows ``index`` of ``batch``, and a function that gives their ``moments`` if those are at hand."""
+    """The indices of some ``rows`` of ``batch``, and a function for their ``moments`` if those are kept."""
 
     batch: Batch
-    index: np.ndarray
+    rows: np.ndarray
     device: torch.device | None
     moments: Callable[[], Running] | None = None
 
@@ -40,7 +40,7 @@ def mean_correlations(pencil: Pencil, fits: Sequence[PerView], held_out: HeldOut
     if held_out.moments is not None:
         correlations = _by_moments(held_out.moments(), weights, pencil.cov)
     left = correlations.isnan().nonzero()[:, 0]
-    for start, stop in row_ranges(len(left), len(held_out.index), COPIED):
+    for start, stop in row_ranges(len(left), len(held_out.rows), COPIED):
         chosen = left[start:stop]
         correlations[chosen] = _by_rows(pencil, [w[:, chosen] for w in weights], held_out)
     return [float(own.mean()) for own in correlations.split([fit[0].shape[1] for fit in fits])]
@@ -63,7 +63,7 @@ def _by_moments(moments: Running, weights: PerView, cov: Covariances) -> Tensor:
 
 
 def _by_rows(pencil: Pencil, weights: PerView, held_out: HeldOut) -> Tensor:
-    cov, source = pencil.cov, subset(held_out.batch, held_out.index).source(held_out.device)
+    cov, source = pencil.cov, subset(held_out.batch, held_out.rows).source(held_out.device)
     u, v = (_projected(source, i, cov.moments[i].means[0] * cov.center, w) for i, w in enumerate(weights))
     shares = _row_weights(source) / source.mass
     if cov.center:
@@ -79,7 +79,8 @@ def _row_weights(source: RowSource) -> Tensor:
 
 def _centred(scores: Tensor, shares: Tensor) -> Tensor:
     """Exactly zero for a constant column."""
-    centred, rounding = scores - shares @ scores, torch.finfo(scores.dtype).eps ** CONSTANT_POWER
+    steps = scores - scores[0]
+    centred, rounding = steps - shares @ steps, torch.finfo(scores.dtype).eps ** CONSTANT_POWER
     return centred * (centred.abs().amax(0) > rounding * scores.abs().amax(0))
 
 
@@ -105,7 +106,7 @@ def accuracies(
     weights = torch.cat([torch.nn.functional.pad(w, (0, k - w.shape[1])) for (w,) in fits], dim=1)
     centroids = (pencil.centroids @ weights).unflatten(1, (-1, k)).transpose(0, 1)
     hits, mass = priors.new_zeros(len(fits)), 0.0
-    for piece in pieces(held_out.batch, held_out.index, len(fits) * (k + len(classes))):
+    for piece in pieces(held_out.batch, held_out.rows, len(fits) * (k + len(classes))):
         source = piece.source(held_out.device)
         scores = _projected(source, 0, pencil.mean, weights).unflatten(1, (-1, k)).transpose(0, 1)
         predicted = (_log_likelihoods(scores, centroids) + priors.log()).argmax(2)

@@ -72,10 +72,14 @@ class RidgeSearch(PencilEstimator):
         """The covariances that the ridge will be added to."""
         raise NotImplementedError
 
+    def _kept(self, model: Any, rows: Rows, pencil: Any, vectors: PerView) -> PerView:
+        """Those of the solver's ``vectors`` that the plain ``model`` would keep as components."""
+        return vectors
+
     def _held_out_scores(
         self, model: Any, rows: Rows, pencil: Any, fits: Sequence[PerView], held_out: HeldOut
     ) -> list[float]:
-        """What ``score`` would give after each of the ``fits`` to ``rows``. The last is that of ``model``."""
+        """What ``score`` would give after each of the ``fits`` of a plain ``model`` to ``rows``."""
         raise NotImplementedError
 
     def _remarks(self, splits: list[Split]) -> list[str]:
@@ -94,9 +98,10 @@ class RidgeSearch(PencilEstimator):
             height = batch.source(intake.device).height  # this also checks that the views agree on it
             plain._check_could_fit([view.width for view in batch.views], batch.classes, True)
 
-            targets = np.ravel(as_numpy(second)) if is_classifier(self) else second
+            targets = np.asarray(as_numpy(second)).ravel() if is_classifier(self) else second
             splits = make_splits(self.cv, X, targets, groups, height, is_classifier(self))
             if batch.weights is not None and not (counts := batch.weights.numpy() > 0).all():
+                batch.source(intake.device).measure(center=False)  # the rows that go must be finite too
                 batch, splits = subset(batch, np.flatnonzero(counts)), among(splits, counts)
 
             k = plain.n_components or self._most_components(batch)
@@ -140,7 +145,7 @@ class RidgeSearch(PencilEstimator):
         if route is not None and route.wide and factored:
             moments = FoldMoments(in_span(batch, cov, route.wide), splits, route.most_cells, device)
         with progress_bar(options.verbose, f"{options.title} (folds)") as report:
-            trials = Trials(models, splits, self._held_out_scores, options, device, report)
+            trials = Trials(models, splits, self, options, device, report)
             if moments is not None:
                 trials.factor(factored, moments)
             if walked := [ridge for ridge in models if ridge not in factored]:
@@ -148,11 +153,6 @@ class RidgeSearch(PencilEstimator):
         results = _choice(entries, ridges, trials)
         results["warnings"] += [(remark, UserWarning) for remark in self._remarks(splits)]
         return results, Rows(source, batch.classes)
-
-    @property
-    def reg(self) -> Any:
-        """The chosen ridge, ``reg_``, under the name that the plain estimator has for it."""
-        return self.reg_
 
 
 def _choice(entries: list[Entry], ridges: list[Ridge], trials: Trials) -> Results:

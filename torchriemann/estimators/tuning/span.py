@@ -66,4 +66,6 @@ def _coordinates(cov: Covariances, i: int) -> Tensor:
         block = rows.columns(columns.to(view.device)).to(like.device).dense(like.dtype) - mean[columns]
         stacked = torch.cat([triangle.mT, block[:, places.argsort()]], dim=1)
         triangle = torch.linalg.qr(stacked.mT, mode="r").R
-    return triangle.mT.contiguous()
+    # Rows that are alike leave rounding of rounding, which would be refused as too small to square.
+    least = torch.finfo(like.dtype).eps * sizes.where(sizes > 0, torch.inf).min().sqrt()
+    return triangle.where(triangle.abs() > least, 0).mT.contiguous()

@@ -23,10 +23,10 @@ class Split(NamedTuple):
 def check_cv_option(cv: Any) -> None:
     """Refuse a ``cv`` that gives folds for no data."""
     is_count = isinstance(cv, Integral) and int(cv) >= 2
-    is_splitter = hasattr(cv, "split") and not isinstance(cv, str)
+    is_splitter = hasattr(cv, "split") and not isinstance(cv, str | type)
     if not (cv is None or is_count or is_splitter or _is_pairs(cv)):
         raise ValueError(
-            "cv must be a count of at least 2 folds, a splitter of scikit-learn's, or an iterable of "
+            "cv must be a count of at least 2 folds, a splitter such as KFold(5), or an iterable of "
             f"(train, test) indices, got {cv!r}."
         )
 
@@ -34,8 +34,8 @@ def check_cv_option(cv: Any) -> None:
 def make_splits(cv: Any, X: Any, y: Any, groups: Any, height: int, stratified: bool) -> list[Split]:
     """The folds that ``GridSearchCV`` would use for a classifier if ``stratified``, and else for others."""
     groups = as_numpy(groups)
-    if groups is not None and len(groups) != height:
-        raise ValueError(f"X has {height} rows but groups has {len(groups)}: both need one for each sample.")
+    if groups is not None and (shape := np.shape(groups))[:1] != (height,):
+        raise ValueError(f"groups must name the group of each of the {height} rows, got shape {shape}.")
     if groups is not None and not hasattr(cv, "split"):
         warn("groups is not used: only a splitter reads it. Set cv=GroupKFold(), or pass no groups.")
         groups = None

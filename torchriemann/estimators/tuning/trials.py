@@ -7,7 +7,7 @@ those that a fold's shared factors cannot: a singular or ill-conditioned matrix,
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -25,11 +25,18 @@ from .spectrum import SharedFactors
 from .splits import Split
 from .subsets import loaded_if_room, pieces, subset
 
-# (a plain estimator, its rows, their pencil, some fits of which the last is its own, other rows) -> scores
-Scorer = Callable[[Any, Rows, Any, Sequence[PerView], HeldOut], list[float]]
-
 # Fits wait to be scored together until their weights hold this many numbers.
 WAITING_WEIGHTS = 2**23
+
+
+class Judge(Protocol):
+    """What differs between CCA and LDA. ``RidgeSearch`` describes both methods."""
+
+    def _kept(self, model: Any, rows: Rows, pencil: Any, vectors: PerView) -> PerView: ...
+
+    def _held_out_scores(
+        self, model: Any, rows: Rows, pencil: Any, fits: Sequence[PerView], held_out: HeldOut
+    ) -> list[float]: ...
 
 
 class Trials:
@@ -43,12 +50,12 @@ class Trials:
         self,
         models: dict[Ridge, PencilEstimator],
         splits: list[Split],
-        scorer: Scorer,
+        judge: Judge,
         options: Options,
         device: torch.device | None,
         report: Callable[..., None],
     ) -> None:
-        self.models, self.splits, self.scorer = models, splits, scorer
+        self.models, self.splits, self.judge = models, splits, judge
         self.options, self.device, self.report = replace(options, verbose=False), device, report
         self.scores = {ridge: np.full(len(splits), np.nan) for ridge in models}
         self.failures: dict[tuple[Ridge, int], str] = {}
@@ -81,8 +88,8 @@ class Trials:
             try:
                 question = self._question(ridge, rows)
                 found = None if factors is None else factors.solve(question)
-                last_fit = waiting[ridge] = found or self._solve(ridge, fold, question, last_fit)
-                pencil = question.pencil
+                last_fit, pencil = found or self._solve(ridge, fold, question, last_fit), question.pencil
+                waiting[ridge] = self.judge._kept(self.models[ridge], rows, pencil, last_fit)
             except ValueError as error:
                 self.failures[ridge, fold] = str(error)
             self.report(fold=fold)
@@ -106,6 +113,7 @@ class Trials:
     def _score(
         self, fits: dict[Ridge, PerView], fold: int, rows: Rows, pencil: Pencil, held_out: HeldOut
     ) -> None:
-        scores = self.scorer(self.models[next(reversed(fits))], rows, pencil, list(fits.values()), held_out)
+        model = self.models[next(iter(fits))]
+        scores = self.judge._held_out_scores(model, rows, pencil, list(fits.values()), held_out)
         for ridge, score in zip(fits, scores, strict=True):
             self.scores[ridge][fold] = score
