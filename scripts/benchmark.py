@@ -15,6 +15,7 @@ SUITES = (
     "dense",
     "fashion",
     "sparse",
+    "ridges",
     "plans",
     "training",
     "solvers",
