@@ -55,7 +55,8 @@ class CCA(FittedCCA):
         sketch_size: The preconditioner's size: rows of the sketch, rank, or columns of the block. None
             suits it to the data.
         tol: The bound on each correlation's estimated relative error; the scores' error is about its
-            square root. By default 1e-12 for float64 data and 1e-9 for float32.
+            square root. By default 1e-12 for float64 data and 1e-9 for float32, or 5e-7 where that
+            is large enough for a folded sketch.
         max_iter: The most iterations; by default 200 for the trust region, and 2,000 otherwise. A fit
             that runs out of them warns.
         random_state: A seed, or a torch or NumPy generator, for sketches and starts. None uses torch's

@@ -22,12 +22,17 @@ from .row_space import is_wide
 ITERATION = 3e7  # the fixed overhead of an iteration
 NEGLIGIBLE = 1e9  # below this, a dense solve is over before anything else has begun
 BLIND_ITERATIONS = 150  # a typical count without a dense model
-READ_BYTE = 1.4  # reading a byte of dense data from memory
-PASS_PRODUCT = 1.2  # a multiply-add in a pass
+READ_BYTE = 1.0  # reading a byte of dense data from memory
+READ_BYTE_AVX512 = 1.7  # the same where arithmetic is faster beside memory
+PASS_PRODUCT = 1.1  # a multiply-add in a pass
+HIDDEN_PRODUCTS = 3  # so many of those for each entry happen while it is read
 SINGLE = 0.52  # the share of the time that a multiply-add takes in float32
 PACKING = 20  # preparing an entry for the Gram kernel
 DEPTHS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)  # of the folds that are considered
 SIZES = (3, 4, 6, 8, 12, 16, 24, 32)  # of the stored sketches, in rows a column
+# Data large enough to fold makes each digit dear. So iterations on it stop at this share of the error that
+# float32 arithmetic is allowed, if that is above ``tol``.
+ITERATION_SHARE = 0.25
 FOLDED_ROWS = 6  # a fold leaves at least this many rows a column
 
 
@@ -38,7 +43,7 @@ class Plan:
     ``single`` multiplies the model's Gram matrix in float32; if ``may_stop_at_model``, that model's own
     answer stands where it is accurate enough. After ``patience`` iterations the plan ``instead`` takes over,
     or without one the dense solve. A dense model, to check an answer found without one, costs as much as
-    ``model_cost`` iterations.
+    ``model_cost`` iterations. ``tol``, if given, replaces the fit's.
     """
 
     solver: str
@@ -50,6 +55,7 @@ class Plan:
     depth: int | None = None
     may_stop_at_model: bool = False
     instead: "Plan | None" = None
+    tol: float | None = None
 
 
 def _has_fused_passes(source: RowSource) -> bool:
@@ -57,19 +63,16 @@ def _has_fused_passes(source: RowSource) -> bool:
 
 
 def _read_cost(source: RowSource) -> float:
-    entries = sum(
-        v.stored * (SPARSE_READ if v.sparse else READ_BYTE * v.dtype.itemsize) for v in source.views
-    )
+    byte = READ_BYTE_AVX512 if compiled.INSTRUCTION_SETS[-1:] == ("avx512",) else READ_BYTE
+    entries = sum(v.stored * (SPARSE_READ if v.sparse else byte * v.dtype.itemsize) for v in source.views)
     return entries * source.read_cost * (1 if _has_fused_passes(source) else 4)
 
 
 def _pass_cost(source: RowSource, k: int, is_coarse: bool) -> float:
-    """Reading and multiplying overlap in part."""
-    read, sweeps = _read_cost(source), k * (1 + len(source.views))
-    products = (
-        PASS_PRODUCT * sweeps * sum(view.stored for view in source.views) * (SINGLE if is_coarse else 1)
+    products = max(k * (1 + len(source.views)) - HIDDEN_PRODUCTS, 0) * sum(
+        view.stored for view in source.views
     )
-    return max(read, products) + min(read, products) / 2
+    return _read_cost(source) + PASS_PRODUCT * products * (SINGLE if is_coarse else 1)
 
 
 def coarse_pays(cov: Covariances, k: int) -> bool:
@@ -78,12 +81,13 @@ def coarse_pays(cov: Covariances, k: int) -> bool:
     if compiled.native is None or source.device.type != "cpu" or any(view.sparse for view in source.views):
         return False
     exact = _pass_cost(source, k, False)
-    return exact > ITERATION and _pass_cost(source, k, True) < 0.75 * exact
+    return exact > ITERATION and _pass_cost(source, k, True) < 0.8 * exact
 
 
 class _Costs:
     def __init__(self, cov: Covariances, k: int, tol: float, allowed: float) -> None:
-        self.cov, self.k, self.digits = cov, k, -math.log(min(max(tol, 1e-20), 0.1))
+        self.cov, self.k, self.tol = cov, k, tol
+        self.fold_tol = max(tol, ITERATION_SHARE * allowed)
         source = cov.source
         self.height, self.width = source.height, sum(cov.widths)
         self.stored, self.read = sum(view.stored for view in source.views), _read_cost(source)
@@ -141,14 +145,15 @@ class _Costs:
         cost = self.exact(False)
         return 0 if cost < NEGLIGIBLE else cost / self.iteration
 
-    def iterating(self, rows: float) -> float:
+    def iterating(self, rows: float, tol: float) -> float:
         """With a sketch of so many ``rows``, an iteration leaves about width / rows of the error."""
         share = max(self.cov.widths) / rows
         if (
             len(self.cov.widths) == 2
         ):  # the sketch blurs neighbouring correlations, and more pairs have closer ones
-            share *= 1.5 + self.k**0.6
-        return (0.5 + self.digits / -math.log(min(share, 0.7))) * self.with_model + self.closing
+            share *= 1 + self.k**0.6
+        iterations = 1 + math.log(min(max(tol, 1e-20), 0.1)) / math.log(min(share, 0.7))
+        return iterations * self.with_model + self.closing
 
     def sketches(self) -> list[tuple[float, Plan]]:
         """Folds where the rows allow them; else stored sketches, which stay a small share of the data."""
@@ -158,12 +163,14 @@ class _Costs:
             for depth, single in product(DEPTHS, (True, False)):
                 if self.height / depth >= FOLDED_ROWS * max(widths):
                     building = self.trial(single) + self.gram(self.height / depth, single) + factor
-                    cost = building + self.iterating(self.height / (depth - 1))
-                    found.append((cost, Plan("lobpcg", "sketch", single=single, depth=depth)))
+                    cost = building + self.iterating(self.height / (depth - 1), self.fold_tol)
+                    found.append(
+                        (cost, Plan("lobpcg", "sketch", single=single, depth=depth, tol=self.fold_tol))
+                    )
             return found
         for size in (rows * self.width for rows in SIZES):
             if size <= self.height / 8 and self.fits(widths, size * self.width):
-                cost = 2 * self.read + size * self.width**2 / 2 + factor + self.iterating(size)
+                cost = 2 * self.read + size * self.width**2 / 2 + factor + self.iterating(size, self.tol)
                 found.append((cost, Plan("lobpcg", "sketch", size)))
         return found
 

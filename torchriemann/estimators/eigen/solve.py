@@ -80,6 +80,7 @@ class Search:
     ) -> None:
         self.pencil, self.cov, self.k, self.flexible = pencil, pencil.cov, k, flexible
         self.monitor, self.max_iter, self.generator, self.allowed = monitor, max_iter, generator, allowed
+        self.tol = monitor.tol
         # What the search leaves for ``remainder``.
         self.exact_remainder: float | None = None
         self.solve_first_view: Callable[[Tensor], Tensor] = torch.clone
@@ -88,6 +89,7 @@ class Search:
     def iterative(self, plan: Plan, nearby: PerView | None) -> tuple[Solution, str]:
         """The solution, and the name of the solver that gave it."""
         self._require_memory(plan.solver)
+        self.monitor.tol = plan.tol or self.tol
         limit = min(self.max_iter, plan.patience or self.max_iter)
         if self._has_model(plan):
             solution, solver = self._from_model(plan, limit)
@@ -115,7 +117,7 @@ class Search:
 
     def _instead(self, plan: Plan) -> tuple[Solution, str]:
         """Close eigenvalues would make iterating on ``plan`` cost more than the Gram matrix of all rows."""
-        self.monitor.patience, self.monitor.has_given_up = math.inf, False
+        self.monitor.patience, self.monitor.has_given_up, self.monitor.tol = math.inf, False, self.tol
         self.monitor.use(None)
         self.solve_first_view = torch.clone  # lets go of the earlier model
         return (self.direct(), "direct") if plan.instead is None else self.iterative(plan.instead, None)

@@ -6,6 +6,9 @@ constexpr Index kMaxTile = 64;
 constexpr int kColumnsAtOnce = kVectorBytes == 64 ? 6 : 3;
 // Up to this many columns, memory is the limit. Rows are then centred in registers, which saves a copy.
 constexpr int kFewColumns = 2;
+// Products in float32 leave the offsets of up to this many groups until afterwards, which spares centring
+// each entry. That costs the digits that storing the entries in float32 would.
+constexpr Index kFewGroups = 64;
 
 // Splits k columns into the fewest groups of at most kMost, of nearly equal size.
 template <int kMost, class Visitor>
@@ -115,6 +118,7 @@ class DenseProduct {
     for (Index j = 0; j < cols; ++j)
       for (int c = 0; c < k; ++c) packed_[0][c * pitch_ + slot_of(j)] = T(vectors[j * k + c]);
 
+    if (kWidens && z_.offsets && z_.groups <= kFewGroups) postpone_offsets();
     const bool is_direct = row_major(z_) && cols >= kLanes<T>, is_own = z_.storage == kStorageOf<T>;
     if (is_direct && is_own && !z_.offsets) reading_ = kInPlace;
     else if (is_direct && z_.offsets && (k ? k : total) <= kFewColumns && (is_own || z_.storage == kFloat32)) reading_ = kCentring;
@@ -135,6 +139,7 @@ class DenseProduct {
 
   void clear(Index chunk, int thread) const {
     std::fill_n(sums_[chunk], total_ * pitch_, Sum(0));
+    if (late_offsets_) std::fill_n(group_scores_[chunk], z_.groups * total_, Sum(0));
     if (kWidens) std::fill_n(recent_[thread], total_ * pitch_, T(0));
   }
 
@@ -142,6 +147,8 @@ class DenseProduct {
     if (reading_ == kStaged) stage<T, Sum>(z_, first, count, tiles_[thread], pitch_);
     ahead = rows_after(z_, first + count, count, step_);
     with_tile(first, count, thread, [&](auto tile) { score_tile(tile, packed_[0], pitch_, k_, scores, ahead); });
+    for (Index r = 0; late_offsets_ && r < count; ++r)
+      for (int c = 0; c < k_; ++c) scores[r * kScoreStride + c] -= offset_scores_[z_.group(first + r) * k_ + c];
   }
 
   void spread(Index first, Index count, int thread, const T* scores, Index chunk, Lookahead& ahead) const {
@@ -149,6 +156,8 @@ class DenseProduct {
     if constexpr (kWidens) sums = recent_[thread];
     else sums = sums_[chunk];
     with_tile(first, count, thread, [&](auto tile) { spread_tile(tile, scores, total_, sums, pitch_, ahead); });
+    for (Index r = 0; late_offsets_ && r < count; ++r)
+      for (int c = 0; c < total_; ++c) group_scores_[chunk][z_.group(first + r) * total_ + c] += scores[r * kScoreStride + c];
   }
 
   // Moves what has been summed in T to the wider sums.
@@ -163,10 +172,25 @@ class DenseProduct {
     const Sum* total = added_up(sums_, chunks_, total_ * pitch_, threads);
     for (Index j = 0; j < z_.cols; ++j)
       for (int c = 0; c < total_; ++c) out[j * total_ + c] = total[c * pitch_ + slot_of(j)];
+    if (!late_offsets_) return;
+    const Sum* scores = added_up(group_scores_, chunks_, z_.groups * total_, 1);
+    for (Index g = 0; g < z_.groups; ++g)
+      for (Index j = 0; j < z_.cols; ++j)
+        for (int c = 0; c < total_; ++c) out[j * total_ + c] -= late_offsets_[g * z_.cols + j] * scores[g * total_ + c];
   }
 
  private:
   static constexpr bool kWidens = !std::is_same_v<T, Sum>;
+
+  void postpone_offsets() {
+    late_offsets_ = static_cast<const Sum*>(std::exchange(z_.offsets, nullptr));
+    group_scores_.reserve(chunks_, z_.groups * total_);
+    offset_scores_.assign(z_.groups * k_, 0);
+    for (Index g = 0; g < z_.groups; ++g)
+      for (Index j = 0; j < z_.cols; ++j)
+        for (int c = 0; c < k_; ++c)
+          offset_scores_[g * k_ + c] += late_offsets_[g * z_.cols + j] * packed_[0][c * pitch_ + slot_of(j)];
+  }
 
   Index slot_of(Index column) const {
     const Index whole = z_.cols / kLanes<T> * kLanes<T>;
@@ -193,4 +217,7 @@ class DenseProduct {
   std::vector<T> offsets_;
   Scratch<T> packed_, tiles_, recent_;
   Scratch<Sum> sums_;
+  const Sum* late_offsets_ = nullptr;
+  std::vector<Sum> offset_scores_;  // each group's offset times the vectors
+  Scratch<Sum> group_scores_;       // the sum of each group's scores
 };

@@ -4,7 +4,7 @@
 // Sums in float32 move on to float64 after this many tiles.
 constexpr Index kTilesPerFlush = 16;
 // This tile and the next should stay in the second-level cache, beside the vectors and the sums.
-constexpr Index kTileBytes = 131072;
+constexpr Index kTileBytes = 196608;
 
 // One view's share, dense or sparse. Only a dense one may multiply in a narrower type than it sums in.
 template <class T, class Sum>
@@ -40,7 +40,10 @@ inline Index tile_height(const Block* blocks, int views, int k, Index working_by
   Index row_bytes = 1;
   bool transposed = false;
   for (int v = 0; v < views; ++v)
-    if (!blocks[v].sparse()) row_bytes += blocks[v].cols * working_bytes, transposed |= !row_major(blocks[v]);
+    if (!blocks[v].sparse()) {
+      row_bytes += blocks[v].cols * std::max(working_bytes, item_bytes(blocks[v]));
+      transposed |= !row_major(blocks[v]);
+    }
   return std::clamp<Index>(kTileBytes / row_bytes / 4 * 4, transposed ? 32 : k <= kFewColumns ? 8 : 12, kMaxTile);
 }
 
