@@ -49,7 +49,7 @@ def solved(lower, B, trans="N"):
 
 
 def group_sums(members, X):
-    """By BLAS, which is faster than ``sum``. In float32, sums over all rows at once would spoil the centring."""
+    """By BLAS, which is faster than ``sum``; in pieces, since a long float32 sum spoils the centring."""
     pieces = [slice(start, start + SUMMED_ROWS) for start in range(0, len(X), SUMMED_ROWS)]
     return sum((members[:, rows] @ X[rows]).astype(np.float64) for rows in pieces)
 

@@ -14,7 +14,7 @@ from torchriemann.data.views import as_view
 from torchriemann.estimators.eigen import planning, small, solve
 from torchriemann.kernels import compiled, dispatch
 from torchriemann.kernels.block import Block
-from torchriemann.preconditioning.single import resolves_in_single
+from torchriemann.preconditioning.single import tried_stretch
 
 PLANS = {
     "fold": planning.Plan("lobpcg", "sketch", depth=3),
@@ -134,7 +134,7 @@ def test_repeated_values_do_not_round_one_way_in_float32():
 def test_a_trial_tells_whether_float32_resolves_the_data(condition, reg, expected):
     X = conditioned(labelled(2000, 100)[0], condition)
     cov = Covariances(RowSource([as_view(np.c_[X, X[:, 0], np.ones(2000)], "X")]), [reg], 2000, True)
-    assert resolves_in_single(cov, 2000) == expected
+    assert np.isfinite(tried_stretch(cov, 2000)) == expected
 
 
 @pytest.mark.slow

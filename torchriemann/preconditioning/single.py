@@ -24,6 +24,8 @@ MAX_UNRESOLVED = 1 / 32
 TRIAL_ROWS = 2
 # So many random vectors count its unresolved directions, to about a tenth.
 TRIAL_PROBES = 16
+# A ridge of this share of every variance needs no trial.
+SETTLING_RIDGE = 0.05
 
 
 def entry_error(rows: int, diagonal_errors: Tensor | None = None) -> float:
@@ -42,29 +44,31 @@ def spectral_error(entry: float, width: int) -> float:
     return 2 * entry * math.sqrt(width)
 
 
-def resolves_in_single(cov: Covariances, rows: int) -> bool:
-    """Whether a float32 Gram matrix of so many ``rows`` would resolve nearly all directions of each view.
+def tried_stretch(cov: Covariances, rows: int) -> float:
+    """How many times the columns' variance exceeds a direction's, on average, as a trial on a few rows tells.
 
-    A trial on a few rows tells, before the matrix is paid for.
+    It is infinite if a float32 Gram matrix of so many ``rows`` would leave many directions unresolved.
     """
-    return all(_view_resolves(cov, i, rows) for i in cov.views)
+    return max(_stretch_of_view(cov, i, rows) for i in cov.views)
 
 
-def _view_resolves(cov: Covariances, i: int, rows: int) -> bool:
+def _stretch_of_view(cov: Covariances, i: int, rows: int) -> float:
     width, scale = cov.widths[i], cov.scale[i]
-    least = spectral_error(entry_error(rows), width) / RESOLVED
     if cov.cancellation(i) > MAX_CANCELLATION:
-        return False
-    if torch.where(scale > 0, cov.ridges[i] * scale.square(), 1).min() > least:  # the ridge settles it
-        return True
+        return math.inf
+    if (ridge := float(torch.where(scale > 0, cov.ridges[i] * scale.square(), 1).min())) > SETTLING_RIDGE:
+        return 1 / ridge
     gram = cov.source.gram_of_some_rows(i, TRIAL_ROWS * width, cov.unit_scale([i]))
     if gram is None:
-        return False
+        return math.inf
     cov.regularise_(i, gram)
-    shift = least / TRIAL_ROWS
+    shift = spectral_error(entry_error(rows), width) / RESOLVED / TRIAL_ROWS
     gram.diagonal().add_(scale == 0).add_(shift)
     factor, failed = torch.linalg.cholesky_ex(gram.float())
     probes = _random.normal([width, TRIAL_PROBES], factor, _random.seeded(0))
+    solved = torch.cholesky_solve(probes, factor)
     # Each direction adds shift / (shift + its variance), squared, which fades quickly once it is resolved.
-    unresolved = (shift * torch.cholesky_solve(probes, factor)).square().sum() / TRIAL_PROBES
-    return not failed and bool(unresolved <= max(MAX_UNRESOLVED * width, 2))
+    unresolved = float((shift * solved).square().sum()) / TRIAL_PROBES
+    if failed or not unresolved <= max(MAX_UNRESOLVED * width, 2):
+        return math.inf
+    return float((probes * solved).mean()) / TRIAL_ROWS

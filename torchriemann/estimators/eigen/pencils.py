@@ -127,6 +127,10 @@ class Pencil:
     def check_solution(self, values: Tensor, vectors: PerView) -> None:
         """The same, for a solver that never saw the null space and may have run into it."""
 
+    def left_over(self, k: int) -> int:
+        """How many eigenvalues after the first ``k`` a fit must know the sum of."""
+        return 0
+
     def rank_error(self, k: int, i: int, rank: int) -> RankError:
         name = self.cov.source.views[i].name
         remedy = "Lower n_components, or set reg > 0." if rank else "Check the data, or set reg > 0."
@@ -247,6 +251,9 @@ class LDAPencil(Pencil):
         return ModelSolution(
             values[:k], [basis @ right[:k].mT], next_value(values, k), lambda r, _: r, float(values[k:].sum())
         )
+
+    def left_over(self, k: int) -> int:
+        return max(min(len(self.factor) - 1, self.cov.ranks[0]) - k, 0)
 
     def guess(self, metrics: Sequence[Operator], k: int) -> PerView:
         solved = metrics[0].solve(self.factor.mT)

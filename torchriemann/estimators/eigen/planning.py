@@ -5,8 +5,10 @@ with AVX-512; only their ratios matter, and the choices they decide between are 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import product
+from operator import itemgetter
 
 from ..._interrupts import FACTORISATIONS
 from ...data.covariance import Covariances
@@ -16,8 +18,11 @@ from ...kernels import compiled
 from ...kernels.dispatch import ENTRY_COST
 from ...preconditioning.kinds import default_sketch_size
 from ...preconditioning.model import model_numbers
-from ...preconditioning.single import EPS, resolves_in_single
+from ...preconditioning.single import EPS, entry_error, tried_stretch
+from .pencils import Pencil
+from .remainder import MOST_LEFT_OVER, TOTAL_TOL
 from .row_space import is_wide
+from .shortcuts import MAX_NOISE
 
 ITERATION = 3e7  # the fixed overhead of an iteration
 NEGLIGIBLE = 1e9  # below this, a dense solve is over before anything else has begun
@@ -27,6 +32,8 @@ READ_BYTE_AVX512 = 1.7  # the same where arithmetic is faster beside memory
 PASS_PRODUCT = 1.1  # a multiply-add in a pass
 HIDDEN_PRODUCTS = 3  # so many of those for each entry happen while it is read
 SINGLE = 0.52  # the share of the time that a multiply-add takes in float32
+TYPICAL_ENTRY = 0.15  # the error of an entry of a Gram matrix, beside that of one on the diagonal
+TRIAL_SHARE = 0.13  # a trial of float32 may be in vain, so it costs at most this share of the dense solve
 PACKING = 20  # preparing an entry for the Gram kernel
 DEPTHS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)  # of the folds that are considered
 SIZES = (3, 4, 6, 8, 12, 16, 24, 32)  # of the stored sketches, in rows a column
@@ -72,7 +79,8 @@ def _pass_cost(source: RowSource, k: int, is_coarse: bool) -> float:
     products = max(k * (1 + len(source.views)) - HIDDEN_PRODUCTS, 0) * sum(
         view.stored for view in source.views
     )
-    return _read_cost(source) + PASS_PRODUCT * products * (SINGLE if is_coarse else 1)
+    readings = math.ceil(k / compiled.MAX_COLUMNS) if source.resident else 1
+    return readings * _read_cost(source) + PASS_PRODUCT * products * (SINGLE if is_coarse else 1)
 
 
 def coarse_pays(cov: Covariances, k: int) -> bool:
@@ -85,18 +93,21 @@ def coarse_pays(cov: Covariances, k: int) -> bool:
 
 
 class _Costs:
-    def __init__(self, cov: Covariances, k: int, tol: float, allowed: float) -> None:
-        self.cov, self.k, self.tol = cov, k, tol
-        self.fold_tol = max(tol, ITERATION_SHARE * allowed)
-        source = cov.source
+    def __init__(self, pencil: Pencil, k: int, tol: float, allowed: float) -> None:
+        self.cov, self.k, self.tol, self.allowed = pencil.cov, k, tol, allowed
+        cov, source = self.cov, self.cov.source
+        self.fold_tol, self.left_over = max(tol, ITERATION_SHARE * allowed), pencil.left_over(k)
         self.height, self.width = source.height, sum(cov.widths)
         self.stored, self.read = sum(view.stored for view in source.views), _read_cost(source)
-        self.single_suffices = allowed >= EPS
+        self.stretch, self.is_tried = 1.0, False  # the best case, until a trial tells
         algebra = 300 * k * self.width + ITERATION
-        self.iteration = _pass_cost(source, k, False) + algebra
-        is_coarse = self.single_suffices or coarse_pays(cov, k)
-        self.with_model = _pass_cost(source, k, is_coarse) + algebra + 8 * k * self.width**2
-        self.closing = self.iteration if is_coarse and not self.single_suffices else 0
+        self.iteration, self.correction = (
+            _pass_cost(source, k, False) + algebra,
+            algebra + 8 * k * self.width**2,
+        )
+        is_coarse = allowed >= EPS or coarse_pays(cov, k)
+        self.with_model = _pass_cost(source, k, is_coarse) + self.correction
+        self.closing = self.iteration if is_coarse and allowed < EPS else 0
 
     def factor(self, widths: list[int], is_rough: bool = False) -> float:
         svd = (
@@ -111,7 +122,7 @@ class _Costs:
         return min(by_panels, ENTRY_COST * self.stored**2 / self.height / 2) + self.read
 
     def trial(self, single: bool) -> float:
-        return single * (0.7 * sum(width**3 for width in self.cov.widths) + ITERATION)
+        return (single and not self.is_tried) * (sum(width**3 for width in self.cov.widths) + ITERATION)
 
     def fits(self, widths: list[int], extra: int = 0) -> bool:
         return self.cov.source.has_memory(1.5 * (model_numbers(widths) + extra))
@@ -131,15 +142,21 @@ class _Costs:
         return reduction + self.height * sum(widths) ** 2 / 2 + self.factor(widths)
 
     def exact(self, single: bool) -> float:
-        if not self.fits(self.cov.widths):
+        if not self.fits(self.cov.widths) or (single and self.stretch == math.inf):
             return math.inf
-        checking = 0 if single and self.single_suffices else self.iteration + 2 * ITERATION
-        return (
-            self.trial(single)
-            + self.gram(self.height, single)
-            + self.factor(self.cov.widths, single)
-            + checking
-        )
+        building = self.gram(self.height, single) + self.factor(self.cov.widths, single)
+        return self.trial(single) + building + (self.checking() if single else self.iteration)
+
+    def checking(self) -> float:
+        """What follows a float32 Gram matrix: nothing, one pass and its corrections, or several passes."""
+        error = TYPICAL_ENTRY * entry_error(self.height) * self.stretch
+        if (
+            error * (1 if len(self.cov.widths) == 1 else max(self.k / 5, 1)) < self.allowed
+        ):  # later pairs are smaller
+            return 0
+        noise = error * max(self.cov.widths)
+        passes = 1 if noise < MAX_NOISE / self.k else 3 if noise < MAX_NOISE else 8
+        return passes * self.iteration + max(passes, 3) * self.correction
 
     def model_in_iterations(self) -> float:
         cost = self.exact(False)
@@ -152,8 +169,11 @@ class _Costs:
             len(self.cov.widths) == 2
         ):  # the sketch blurs neighbouring correlations, and more pairs have closer ones
             share *= 1 + self.k**0.6
-        iterations = 1 + math.log(min(max(tol, 1e-20), 0.1)) / math.log(min(share, 0.7))
-        return iterations * self.with_model + self.closing
+        log_rate = math.log(min(share, 0.7))
+        cost = (1 + math.log(min(max(tol, 1e-20), 0.1)) / log_rate) * self.with_model + self.closing
+        if 0 < self.left_over <= MOST_LEFT_OVER:
+            cost += (1 + math.log(TOTAL_TOL) / log_rate) * _pass_cost(self.cov.source, self.left_over, False)
+        return cost
 
     def sketches(self) -> list[tuple[float, Plan]]:
         """Folds where the rows allow them; else stored sketches, which stay a small share of the data."""
@@ -161,7 +181,9 @@ class _Costs:
         factor = self.factor(widths, True)
         if can_fold(self.cov.source) and self.fits(widths):
             for depth, single in product(DEPTHS, (True, False)):
-                if self.height / depth >= FOLDED_ROWS * max(widths):
+                if self.height / depth >= FOLDED_ROWS * max(widths) and not (
+                    single and self.stretch == math.inf
+                ):
                     building = self.trial(single) + self.gram(self.height / depth, single) + factor
                     cost = building + self.iterating(self.height / (depth - 1), self.fold_tol)
                     found.append(
@@ -176,7 +198,7 @@ class _Costs:
 
 
 def make_plan(
-    cov: Covariances,
+    pencil: Pencil,
     k: int,
     solver: str,
     preconditioner: str,
@@ -188,10 +210,10 @@ def make_plan(
 
     ``allowed`` is the error that float32 arithmetic may leave in an eigenvalue.
     """
-    is_free = solver == preconditioner == "auto" and size is None
+    cov, is_free = pencil.cov, solver == preconditioner == "auto" and size is None
     if solver == "direct" or cov.source.has_gram or (is_free and cov.kept_gram is not None):
         return Plan("direct", "exact")
-    costs = _Costs(cov, k, tol, allowed)
+    costs = _Costs(pencil, k, tol, allowed)
     if is_free:
         return _fastest(costs)
     solver, sketches = "lobpcg" if solver == "auto" else solver, costs.sketches()
@@ -201,7 +223,7 @@ def make_plan(
         preconditioner = "sketch" if size is not None or dense else "block"
     if preconditioner == "sketch" and size is None:
         if sketches and costs.exact(False) >= NEGLIGIBLE:
-            chosen = _cheapest_that_resolves(cov, sketches)
+            chosen = _cheapest(costs, costs.sketches)
             return replace(chosen, solver=solver, model_cost=costs.model_in_iterations())
         size = max(default_sketch_size(costs.height, cov.widths[i], cov.has_ridge(i)) for i in cov.views)
     return Plan(solver, preconditioner, size, model_cost=costs.model_in_iterations())
@@ -213,11 +235,21 @@ def _fastest(costs: _Costs) -> Plan:
         return Plan("direct", "exact")
     patience = None if direct == math.inf else max(10, round(direct / costs.iteration))
     in_single = Plan("lobpcg", "exact", single=True, may_stop_at_model=True)
-    options = [(direct, Plan("direct", "exact")), (costs.exact(True), in_single)]
-    # A sketch's iterations depend on gaps that are not known yet, so it must promise a clear gain.
-    options += [(1.1 * cost, replace(plan, patience=patience)) for cost, plan in costs.sketches()]
     blind = Plan("lobpcg", "block", patience=patience, model_cost=costs.model_in_iterations())
-    chosen = _cheapest_that_resolves(costs.cov, [*options, (2 * BLIND_ITERATIONS * costs.iteration, blind)])
+
+    def options() -> list[tuple[float, Plan]]:
+        """What the others cost depends on gaps that are not known yet, so they must promise a clear gain."""
+        others = [(cost, replace(plan, patience=patience)) for cost, plan in costs.sketches()]
+        return [
+            (direct, Plan("direct", "exact")),
+            (1.1 * costs.exact(True), in_single),
+            *((1.2 * cost, plan) for cost, plan in others),
+            (2 * BLIND_ITERATIONS * costs.iteration, blind),
+        ]
+
+    if costs.trial(True) > TRIAL_SHARE * direct:
+        costs.stretch = math.inf
+    chosen = _cheapest(costs, options)
     if chosen.single and chosen.depth is not None and costs.exact(True) < direct:
         return replace(
             chosen, patience=max(15, round(costs.exact(True) / costs.with_model)), instead=in_single
@@ -225,12 +257,13 @@ def _fastest(costs: _Costs) -> Plan:
     return chosen
 
 
-def _cheapest_that_resolves(cov: Covariances, options: list[tuple[float, Plan]]) -> Plan:
+def _cheapest(costs: _Costs, options: Callable[[], list[tuple[float, Plan]]]) -> Plan:
     """A plan in float32 is tried on a few rows first, so that no Gram matrix has to be formed again."""
-    ranked = [plan for _, plan in sorted(options, key=lambda option: option[0])]
-    if not ranked[0].single or resolves_in_single(cov, cov.source.height // (ranked[0].depth or 1)):
-        return ranked[0]
-    return next(plan for plan in ranked if not plan.single)
+    best = min(options(), key=itemgetter(0))[1]
+    if not best.single:
+        return best
+    costs.stretch, costs.is_tried = tried_stretch(costs.cov, costs.height // (best.depth or 1)), True
+    return min(options(), key=itemgetter(0))[1]
 
 
 def longest_call(cov: Covariances, k: int, chosen: Plan) -> float:

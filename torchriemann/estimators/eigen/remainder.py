@@ -24,7 +24,7 @@ def sum_of_the_rest(
     ``vectors`` do not tell apart.
     """
     cov, factor = pencil.cov, pencil.factor
-    if len(factor) - 1 - len(values) > MOST_LEFT_OVER:
+    if pencil.left_over(len(values)) > MOST_LEFT_OVER:
         return None
     # The class means sum to zero under these weights, so that mixture is left out too.
     known = torch.cat([cov.source.counts.sqrt()[:, None], factor @ vectors], dim=1)

@@ -72,7 +72,9 @@ def iterate_cheaply(
     is_enough = noise < min(NOISE_SHARE * tol**0.5, allowed * min(pencil.cov.widths) ** 0.5)
 
     if model.products is not None and model.is_rough and not any(w.repaired for w in model.whitenings):
-        model_noise = model.products.error * monitor.model_stretch
+        # One vector with the rows' norms of each basis adds up the errors along all its directions.
+        norms = [torch.linalg.vector_norm(white.basis, dim=1, keepdim=True) for white in model.whitenings]
+        model_noise = float(model.products.error_of_variances(norms))
         if model_noise < MAX_NOISE:
             checked = run(found.vectors, max_iter=1, by=coarse if is_enough else None)
             return _corrected(run, monitor, checked, model.products, model_noise, limit)

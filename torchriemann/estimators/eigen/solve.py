@@ -45,7 +45,7 @@ def solve_pencil(
         return answer
     allowed = allowed_error(cov, options.tol)
     with interruptible(max(cov.widths) ** 3):
-        plan = make_plan(cov, k, options.solver, options.preconditioner, options.sketch_size, tol, allowed)
+        plan = make_plan(pencil, k, options.solver, options.preconditioner, options.sketch_size, tol, allowed)
     max_iter = options.max_iter or DEFAULT_MAX_ITER[plan.solver]
     with (
         progress_bar(options.verbose, f"{options.title} ({plan.solver})") as report,
@@ -127,7 +127,7 @@ class Search:
         pencil, cov = self.pencil, self.cov
         if not isinstance(pencil, LDAPencil) or not solution.converged:
             return None
-        if len(solution.values) >= min(len(pencil.factor) - 1, cov.ranks[0]):
+        if pencil.left_over(len(solution.values)) == 0:
             return 0.0
         if self.exact_remainder is not None:
             return self.exact_remainder

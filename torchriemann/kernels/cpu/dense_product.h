@@ -157,7 +157,8 @@ class DenseProduct {
     else sums = sums_[chunk];
     with_tile(first, count, thread, [&](auto tile) { spread_tile(tile, scores, total_, sums, pitch_, ahead); });
     for (Index r = 0; late_offsets_ && r < count; ++r)
-      for (int c = 0; c < total_; ++c) group_scores_[chunk][z_.group(first + r) * total_ + c] += scores[r * kScoreStride + c];
+      for (int c = 0; c < total_; ++c)
+        group_scores_[chunk][z_.group(first + r) * total_ + c] += scores[r * kScoreStride + c];
   }
 
   // Moves what has been summed in T to the wider sums.
@@ -206,7 +207,8 @@ class DenseProduct {
     if (reading_ == kInPlace) return visit(Tile<T, T, false>{own + first * stride, stride, count, cols, nullptr});
     const T* offsets[kMaxTile];
     for (Index r = 0; r < count; ++r) offsets[r] = offsets_.data() + z_.group(first + r) * cols;
-    if (z_.storage == kStorageOf<T>) return visit(Tile<T, T, true>{own + first * stride, stride, count, cols, offsets});
+    if (z_.storage == kStorageOf<T>)
+      return visit(Tile<T, T, true>{own + first * stride, stride, count, cols, offsets});
     visit(Tile<T, float, true>{static_cast<const float*>(z_.data) + first * stride, stride, count, cols, offsets});
   }
 

@@ -57,7 +57,8 @@ void gram_by_panels(const GramMatrixArgs& a, Index cols, int threads) {
   const Index layers = std::clamp<Index>(1024 / cols, 1, ceil_div(rows, kDepth));
   const Index groups = ceil_div(panels, kGroup), deepest = std::min(kDepth, round_up(rows, 2));
   // Transposing needs many rows at once. Otherwise two at a time stay in the first-level cache.
-  const bool transposes = std::any_of(a.blocks, a.blocks + a.views, [](auto& z) { return !z.sparse() && !row_major(z); });
+  const bool transposes =
+      std::any_of(a.blocks, a.blocks + a.views, [](auto& z) { return !z.sparse() && !row_major(z); });
   const Index together = transposes || cols < 128 ? kBatch : 2;
   if (rows * cols * cols < (1 << 20)) threads = 1;
   std::vector<double> scale(padded, 0.0);
@@ -75,7 +76,8 @@ void gram_by_panels(const GramMatrixArgs& a, Index cols, int threads) {
     Lookahead ahead[kMaxViews];
     for (int v = 0; v < a.views; ++v) {
       const Block& z = a.blocks[v];
-      ahead[v] = z.sparse() ? Lookahead{} : rows_after(z, row + 2, 2, ceil_div(2 * z.cols * item_bytes(z), panels * kWide / kLanes<double>));
+      const Index step = ceil_div(2 * z.cols * item_bytes(z), padded / kLanes<double>);
+      ahead[v] = z.sparse() ? Lookahead{} : rows_after(z, row + 2, 2, step);
     }
     for (Index p = 0; p < panels; ++p) {
       T* __restrict target = packed[place / kDepth * panels + p] + place % kDepth * kWide;

@@ -138,7 +138,8 @@ class SparseProduct {
           for (Index j = first; j < end; ++j) copy_row<K>(vectors + j * k_, k_, packed + j * K, cols - j);
           for (Index g = 0; z_.offsets && g < z_.groups; ++g) {
             const T* offset = static_cast<const T*>(z_.offsets) + g * cols;
-            dot_listed<K>(first, end, packed, [&](Index j) { return std::pair(offset[j], j); }).add_to(shares[job] + g * K, 1);
+            auto entry = [&](Index j) { return std::pair(offset[j], j); };
+            dot_listed<K>(first, end, packed, entry).add_to(shares[job] + g * K, 1);
           }
         }
       });
