@@ -10,7 +10,7 @@ import torchriemann as tr
 from . import planted
 from .harness import best_times, row, seconds, table
 
-SHAPES = [(2000, 200), (5000, 1000), (20_000, 600), (100_000, 100), (100_000, 600), (30_000, 1600)]
+SHAPES = [(2000, 200), (5000, 1000), (20_000, 600), (100_000, 100), (80_000, 500), (15_000, 1400)]
 CONDITIONS = {np.float64: (1e2, 1e9), np.float32: (1e2, 1e6)}
 COMPONENTS = {tr.CCA: (1, 10, 40), tr.LDA: (1, 9)}
 FORCED = {

@@ -7,7 +7,7 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from support import close, dense_cca, dense_lda, labelled, slow_for, two_views
 
 import torchriemann as tr
-from torchriemann.estimators.eigen import planning, solve
+from torchriemann.estimators.eigen import planning, small, solve
 from torchriemann.preconditioning.kinds import KINDS, SIZED
 
 ITERATIVE = ["lobpcg", "cg", "trust-region"]
@@ -112,6 +112,7 @@ def test_ill_conditioning_that_no_scaling_removes(solver, condition):
 
 @pytest.mark.parametrize("condition", [1, 1e3, 1e6])
 def test_a_float32_gram_matrix_still_gives_float64_answers(condition, monkeypatch):
+    monkeypatch.setattr(small, "NARROW_ENOUGH", 0)
     monkeypatch.setattr(solve, "make_plan", lambda *_: planning.Plan("lobpcg", "exact", single=True))
     X, Y = two_views(dx=40)
     spoiled = np.c_[X[:, 1:], X[:, 1] + X[:, 0] / condition, X[:, 2] - X[:, 3]]
@@ -121,6 +122,7 @@ def test_a_float32_gram_matrix_still_gives_float64_answers(condition, monkeypatc
 
 
 def test_auto_turns_to_the_dense_solve_when_iterating_drags(monkeypatch):
+    monkeypatch.setattr(small, "NARROW_ENOUGH", 0)
     monkeypatch.setattr(solve, "make_plan", lambda *_: planning.Plan("lobpcg", "sketch", 60, patience=3))
     assert check_cca(tr.CCA(2), *two_views()).solver_ == "direct"
 

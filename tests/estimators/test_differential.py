@@ -12,14 +12,20 @@ import scipy.sparse
 import torch
 
 import torchriemann as tr
-from torchriemann.estimators.eigen import planning, solve
+from torchriemann.estimators.eigen import planning, small, solve
 from torchriemann.preconditioning.kinds import KINDS, SIZED
 
 ITERATIVE = [f"{solver} {kind}" for solver in ("lobpcg", "cg", "trust-region") for kind in KINDS]
 ONE_PASS = ["iterator", "partial_fit"]
-WAYS = ["direct", "stream", "float32 Gram", *ONE_PASS, *ITERATIVE]
+# Folds get the tol of float64, so that what this finds in float32 is due to their arithmetic.
+PLANS = {
+    "float32 Gram": planning.Plan("lobpcg", "exact", single=True, may_stop_at_model=True),
+    "fold": planning.Plan("lobpcg", "sketch", depth=2, tol=1e-12),
+    "float32 fold": planning.Plan("lobpcg", "sketch", single=True, depth=2, tol=1e-12),
+}
+WAYS = ["direct", "stream", *PLANS, *ONE_PASS, *ITERATIVE]
 # These must solve every table, or explain what they cannot see.
-DEPENDABLE = ["direct", "stream", "float32 Gram", "lobpcg sketch", "lobpcg exact"]
+DEPENDABLE = ["direct", "stream", *PLANS, "lobpcg sketch", "lobpcg exact"]
 CONTAINERS = [np.asarray, np.asfortranarray, torch.tensor, pd.DataFrame, scipy.sparse.csr_array]
 MAX_ITER = {"lobpcg": 150, "cg": 80, "trust-region": 25}
 ALLOWED = {np.float64: 1e-4, np.float32: 1e-3}
@@ -36,8 +42,12 @@ def fit(model, way, X, second, container, monkeypatch):
         return model
     if way in ("iterator", "stream"):
         return model.fit_batches(iter(batches) if way == "iterator" else batches)
-    if way == "float32 Gram":
-        monkeypatch.setattr(solve, "make_plan", lambda *_: planning.Plan("lobpcg", "exact", single=True))
+    if way in PLANS:  # as large data would be solved
+        monkeypatch.setattr(small, "NARROW_ENOUGH", 0)
+        monkeypatch.setattr(solve, "make_plan", lambda *_: PLANS[way])
+        monkeypatch.setattr(solve, "coarse_pays", lambda *_: True)
+        if "fold" in way and container is scipy.sparse.csr_array:
+            container = np.asarray
     elif way != "direct":
         solver, kind = way.split()
         size = 80 if kind == "sketch" else 4 if kind in SIZED else None

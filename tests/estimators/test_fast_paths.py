@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 import torch
 from support import close, dense_cca, dense_lda, labelled, slow_for, two_views
 
@@ -14,6 +15,7 @@ from torchriemann.data.views import as_view
 from torchriemann.estimators.eigen import planning, small, solve
 from torchriemann.kernels import compiled, dispatch
 from torchriemann.kernels.block import Block
+from torchriemann.preconditioning.elimination import Elimination
 from torchriemann.preconditioning.single import tried_stretch
 
 PLANS = {
@@ -85,6 +87,15 @@ def test_fast_plans_heed_weights_and_ridges(plan):
     (X, Y), weights = two_views(), np.arange(1500) % 3
     expected = dense_cca(X.repeat(weights, axis=0), Y.repeat(weights, axis=0), (0.1, 0.0))
     close(tr.CCA(2, reg=(0.1, 0)).fit(X, Y, weights).correlations_, expected[:2])
+
+
+@pytest.mark.parametrize("weight", [1e-60, 1.0, 1e60])
+def test_weights_and_ignored_rows_may_lie_outside_the_range_of_float32(plan, weight):
+    (X, y), weights = labelled(), np.full(1500, weight)
+    expected = dense_lda(X[1:], y[1:]) if weight == 1 else dense_lda(X, y)
+    if weight == 1:
+        X[0], weights[0] = 1e100, 0
+    close(tr.LDA().fit(X, y, weights).eigenvalues_, expected)
 
 
 @pytest.mark.parametrize("max_iter", [1, 2, 3])
@@ -159,6 +170,22 @@ def test_auto_leaves_a_sketch_that_cannot_tell_the_pairs_apart(signal, monkeypat
     cca = tr.CCA(2).fit(X, Y)
     close(cca.correlations_, dense_cca(X, Y)[:2])
     assert cca.n_passes_ <= (5 if signal == "none" else 20)
+
+
+@needs_extension
+@pytest.mark.parametrize("options", [{"reg": 0.01}, {"shrinkage": 0.3}])
+@pytest.mark.parametrize("is_weighted", [False, True])
+def test_eliminating_the_heavy_columns_saves_iterations_and_changes_nothing(
+    options, is_weighted, monkeypatch
+):
+    rng, y = np.random.default_rng(0), np.arange(300) % 4
+    rates = rng.gamma(1, 1, (4, 900))[y] * rng.gamma(2, 1, (300, 1)) * 2 / np.arange(1, 901)
+    X, weights = scipy.sparse.csr_array(rng.poisson(rates)), np.arange(300) % 3 if is_weighted else None
+    model = tr.LDA(solver="lobpcg", preconditioner="block", sketch_size=60, **options)
+    iterations = model.fit(X, y, weights).n_iter_
+    close(model.eigenvalues_, tr.LDA(solver="direct", **options).fit(X, y, weights).eigenvalues_)
+    monkeypatch.setattr(Elimination, "of", lambda *_: None)
+    assert iterations < model.fit(X, y, weights).n_iter_
 
 
 @pytest.mark.parametrize("options", [{}, {"reg": 0.1}, {"shrinkage": 0.3}])

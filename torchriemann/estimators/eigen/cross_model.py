@@ -34,7 +34,7 @@ def singular_triplets(matrix: Tensor, k: int, is_rough: bool = False) -> tuple[T
             if is_rough
             else matrix
         )
-        right = torch.linalg.eigh(working.mT @ working).eigenvectors.flip(1)
+        right = torch.linalg.eigh(working.mT @ working)[1].flip(1)
         left, right = (working @ right).to(matrix.dtype), right.to(matrix.dtype)
         values = left.norm(dim=0)
         if values[k - 1] > SQUARE_KEEPS * values[0]:

@@ -30,6 +30,8 @@ SEPARATING_DIRECTION = 100
 # the first power, while the eigenvalue is above the inverse of eps to the second.
 VANISHED_POWER = 0.75
 RUNAWAY_POWER = 0.5
+# The largest correlation of chance scatters about its edge by a few hundredths of it.
+CLEAR_OF_CHANCE = 1.1
 
 
 class Underdetermined(ValueError):
@@ -184,7 +186,7 @@ class CCAPencil(Pencil):
         vectors = [w.basis @ side[:, :k] for w, side in zip(model.whitenings, (left, right), strict=True)]
         correct = correction(left, values, right, model.rows)
         stands_out = model.rows is None or bool(
-            values[k - 1] > chance_edge(len(left), len(right), model.rows)
+            values[k - 1] > CLEAR_OF_CHANCE * chance_edge(len(left), len(right), model.rows)
         )
         return ModelSolution(values[:k], vectors, next_value(values, k), correct, stands_out=stands_out)
 

@@ -94,6 +94,9 @@ def iterate_cheaply(
 def _noise_of_coarse_passes(pencil: Pencil, found: ModelSolution) -> float:
     """What rounding the entries to float32 does to a score, beside what its eigenvalue can bear."""
     cov, noise = pencil.cov, torch.zeros_like(found.values)
+    zeros, lightest = cov.source.weighting
+    if zeros or not 1 / SINGLE_RANGE < lightest <= cov.source.mass < SINGLE_RANGE:
+        return torch.inf  # the moments say nothing of the size of rows that do not count
     for i, x in zip(cov.views, found.vectors, strict=True):
         size = (cov.diagonal[i] + cov.moments[i].means.square().amax(0))[cov.scale[i] > 0]
         if not SINGLE_RANGE**-2 < size.min() <= size.max() < SINGLE_RANGE**2:
