@@ -53,6 +53,7 @@ def run(arguments):
     table("CCA and LDA against NumPy")
     Z, y = real_data.fashion_mnist(arguments.fashion)
     Z = Z.astype(np.float32).astype(np.float64)  # so that both dtypes pose one problem
+    our_values(Z[:5000], y[:5000], 9)  # what the first fit imports is no part of a fit's memory
     races("CCA, Fashion-MNIST", real_data.halves(Z), (1, 10, 50), rounds=5)
     races("LDA, Fashion-MNIST", (Z, y), (9,), rounds=5)
     one_column_pass("Fashion-MNIST", real_data.halves(Z))

@@ -150,9 +150,7 @@ class _Costs:
     def checking(self) -> float:
         """What follows a float32 Gram matrix: nothing, one pass and its corrections, or several passes."""
         error = TYPICAL_ENTRY * entry_error(self.height) * self.stretch
-        if (
-            error * (1 if len(self.cov.widths) == 1 else max(self.k / 5, 1)) < self.allowed
-        ):  # later pairs are smaller
+        if error < self.allowed:
             return 0
         noise = error * max(self.cov.widths)
         passes = 1 if noise < MAX_NOISE / self.k else 3 if noise < MAX_NOISE else 8
