@@ -52,10 +52,8 @@ def exact_model(cov: Covariances, which: Sequence[int], *, single: bool = False)
     error = magnified * torch.finfo(precision).eps
     if single:
         known = torch.cat([cov.moments[i].scatter for i in which]) * cov.unit_scale(which).square()
-        error = max(
-            magnified * entry_error(cov.source.height),
-            entry_error(cov.source.height, gram.diagonal() - known),
-        )
+        rows = cov.source.height
+        error = max(magnified * entry_error(rows), entry_error(rows, gram.diagonal() - known))
     whitenings = _factor(cov, which, gram, error, single)
     pairs = zip(whitenings, which, strict=True)
     whitenings = [resolve(w, partial(cov.product, i), cov.floor[i], exact=True) for w, i in pairs]
@@ -98,15 +96,14 @@ def folded_model(cov: Covariances, depth: int, generator: Generator | None, sing
     cov.source.require_memory(model_numbers(cov.widths), "A dense model", "Use fewer features.")
     model = _model_of_sketch(cov, cov.views, FoldedSource(cov.source, depth, generator), single)
     # A row meets depth - 1 others, as it does on average in a CountSketch of this size.
-    return replace(model, rows=cov.source.counted // (depth - 1))
+    return replace(model, rows=max(cov.source.counted // (depth - 1), 1))
 
 
 def _model_of_sketch(cov: Covariances, which: Sequence[int], sketch: RowSource, single: bool) -> Model:
     precision = torch.float32 if single else cov.like.dtype
     gram = sketch.gram_matrix(range(len(which)), cov.unit_scale(which), precision)
-    whitenings = _factor(
-        cov, which, gram, entry_error(sketch.height) if single else torch.finfo(precision).eps, single
-    )
+    error = entry_error(sketch.height) if single else torch.finfo(precision).eps
+    whitenings = _factor(cov, which, gram, error, single)
 
     def sketched_product(place: int, vectors: Tensor) -> Tensor:
         return cov.regularised(which[place], sketch.gram_product([place], [vectors])[0], vectors)

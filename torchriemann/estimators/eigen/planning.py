@@ -1,7 +1,7 @@
 """Chooses the solver, the preconditioner and the sketch size by a model of their cost.
 
-Costs are in multiply-adds of a float64 matrix product. The constants were fitted on two cores, with AVX2 and
-with AVX-512; only their ratios matter, and the choices they decide between are close wherever they are wrong.
+Costs are in multiply-adds of a float64 matrix product. The constants were fitted on two cores with AVX-512,
+and ``READ_BYTE`` on two with AVX2. Only their ratios matter.
 """
 
 import math
@@ -76,9 +76,8 @@ def _read_cost(source: RowSource) -> float:
 
 
 def _pass_cost(source: RowSource, k: int, is_coarse: bool) -> float:
-    products = max(k * (1 + len(source.views)) - HIDDEN_PRODUCTS, 0) * sum(
-        view.stored for view in source.views
-    )
+    stored, sweeps = sum(view.stored for view in source.views), k * (1 + len(source.views))
+    products = max(sweeps - HIDDEN_PRODUCTS, 0) * stored
     readings = math.ceil(k / compiled.MAX_COLUMNS) if source.resident else 1
     return readings * _read_cost(source) + PASS_PRODUCT * products * (SINGLE if is_coarse else 1)
 
@@ -93,6 +92,12 @@ def coarse_pays(cov: Covariances, k: int) -> bool:
 
 
 class _Costs:
+    """What each way to solve ``pencil`` costs.
+
+    An ``iteration`` makes an exact pass, a ``correction`` none, and one ``with_model`` the cheapest that
+    serves. After passes in float32, ``closing`` pays for the exact one and a correction.
+    """
+
     def __init__(self, pencil: Pencil, k: int, tol: float, allowed: float) -> None:
         self.cov, self.k, self.tol, self.allowed = pencil.cov, k, tol, allowed
         cov, source = self.cov, self.cov.source
@@ -101,21 +106,17 @@ class _Costs:
         self.stored, self.read = sum(view.stored for view in source.views), _read_cost(source)
         self.stretch, self.is_tried = 1.0, False  # the best case, until a trial tells
         algebra = 300 * k * self.width + ITERATION
-        self.iteration, self.correction = (
-            _pass_cost(source, k, False) + algebra,
-            algebra + 8 * k * self.width**2,
-        )
+        self.iteration = _pass_cost(source, k, False) + algebra
+        self.correction = algebra + 8 * k * self.width**2
         is_coarse = allowed >= EPS or coarse_pays(cov, k)
         self.with_model = _pass_cost(source, k, is_coarse) + self.correction
-        self.closing = self.iteration if is_coarse and allowed < EPS else 0
+        self.closing = self.iteration + self.with_model if is_coarse and allowed < EPS else 0
 
     def factor(self, widths: list[int], is_rough: bool = False) -> float:
-        svd = (
-            0
-            if len(widths) == 1
-            else (3 if is_rough else 6) * min(widths) ** 3 + math.prod(widths) * sum(widths)
-        )
-        return 1.5 * sum(width**3 for width in widths) + svd
+        whitening = 1.5 * sum(width**3 for width in widths)
+        if len(widths) == 1:
+            return whitening
+        return whitening + ((3 if is_rough else 6) * min(widths) ** 3 + math.prod(widths) * sum(widths))
 
     def gram(self, rows: float, single: bool) -> float:
         by_panels = rows * self.width * (self.width / 2 * (SINGLE if single else 1) + PACKING)
@@ -163,9 +164,8 @@ class _Costs:
     def iterating(self, rows: float, tol: float) -> float:
         """With a sketch of so many ``rows``, an iteration leaves about width / rows of the error."""
         share = max(self.cov.widths) / rows
-        if (
-            len(self.cov.widths) == 2
-        ):  # the sketch blurs neighbouring correlations, and more pairs have closer ones
+        # A sketch blurs neighbouring correlations, and more pairs have closer ones.
+        if len(self.cov.widths) == 2:
             share *= 1 + self.k**0.6
         log_rate = math.log(min(share, 0.7))
         cost = (1 + math.log(min(max(tol, 1e-20), 0.1)) / log_rate) * self.with_model + self.closing
@@ -178,15 +178,12 @@ class _Costs:
         widths, found = self.cov.widths, []
         factor = self.factor(widths, True)
         if can_fold(self.cov.source) and self.fits(widths):
-            for depth, single in product(DEPTHS, (True, False)):
-                if self.height / depth >= FOLDED_ROWS * max(widths) and not (
-                    single and self.stretch == math.inf
-                ):
-                    building = self.trial(single) + self.gram(self.height / depth, single) + factor
-                    cost = building + self.iterating(self.height / (depth - 1), self.fold_tol)
-                    found.append(
-                        (cost, Plan("lobpcg", "sketch", single=single, depth=depth, tol=self.fold_tol))
-                    )
+            precisions = (False,) if self.stretch == math.inf else (True, False)
+            depths = [depth for depth in DEPTHS if self.height / depth >= FOLDED_ROWS * max(widths)]
+            for depth, single in product(depths, precisions):
+                building = self.trial(single) + self.gram(self.height / depth, single) + factor
+                plan = Plan("lobpcg", "sketch", single=single, depth=depth, tol=self.fold_tol)
+                found.append((building + self.iterating(self.height / (depth - 1), self.fold_tol), plan))
             return found
         for size in (rows * self.width for rows in SIZES):
             if size <= self.height / 8 and self.fits(widths, size * self.width):
@@ -249,9 +246,8 @@ def _fastest(costs: _Costs) -> Plan:
         costs.stretch = math.inf
     chosen = _cheapest(costs, options)
     if chosen.single and chosen.depth is not None and costs.exact(True) < direct:
-        return replace(
-            chosen, patience=max(15, round(costs.exact(True) / costs.with_model)), instead=in_single
-        )
+        patience = max(15, round(costs.exact(True) / costs.with_model))
+        return replace(chosen, patience=patience, instead=in_single)
     return chosen
 
 
