@@ -24,7 +24,7 @@ TOLERANCES = (1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 1e-7)
 PRIMME_SETTINGS = {
     "method": "LOBPCG_OrthoBasis",
     "block": 7,
-}  # the fastest of its methods and block sizes here
+}  # the fastest of five settings that were tried
 
 
 def pencil(X, y):
