@@ -21,14 +21,20 @@ def spd(size, condition=10.0, dtype=torch.float64):
     return ((matrix + matrix.T) / 2).to(dtype)
 
 
+def _as_array(values):
+    if torch.is_tensor(values):
+        values = values.detach().cpu()
+        return (values.cdouble() if values.is_complex() else values.double()).numpy(force=True)
+    return np.asarray(values, complex if np.iscomplexobj(values) else float)
+
+
 def close(actual, expected, tol=1e-10):
     """Finite, and equal up to ``tol`` times the largest expected entry.
 
     A NaN would pass against another NaN, and one infinity would make the tolerance infinite. A test
     that expects either says so with ``isnan`` or ``isinf``.
     """
-    actual, expected = (a.detach().cpu().double() if torch.is_tensor(a) else a for a in (actual, expected))
-    actual, expected = (a.numpy() if torch.is_tensor(a) else np.asarray(a, float) for a in (actual, expected))
+    actual, expected = _as_array(actual), _as_array(expected)
     assert actual.shape == expected.shape
     assert np.isfinite(expected).all(), "the expected value holds NaN or infinity"
     assert np.isfinite(actual).all(), "the actual value holds NaN or infinity"

@@ -73,6 +73,12 @@ def test_max_cut(run, data, monkeypatch):
     assert 0.878 * found["bound"] < found["cuts"]["rounded vectors"].max() < found["bound"]
 
 
+def test_phase_retrieval(run):
+    found = run("examples/phase_retrieval.py")
+    assert found["result"].converged
+    assert found["errors"]["trust region"] < 1e-6 < 1e-2 < found["errors"]["spectral start"]
+
+
 def test_rotation_averaging(run):
     found = run("examples/rotation_averaging.py")
     assert found["result"].converged and abs(found["least_eigenvalue"]) < 1e-6

@@ -27,9 +27,16 @@ ZOO = {
 }
 WITH_LOGARITHM = ["euclidean", "sphere", "sphere-radius", "grassmann", "rotations", *METRICS, "ellipsoid"]
 WITH_LOGARITHM += ["stiefel", "fixed-rank-psd", "simplex"]
+# Those that also have complex points, and the two that are known by other names then.
+COMPLEX = {
+    f"complex-{name}": ZOO[name]
+    for name in ("euclidean", "sphere", "stiefel", "stiefel-polar", "stiefel-msign", "grassmann", *METRICS)
+} | {"complex-circle": (lambda: tr.Sphere(1.5), (1,)), "complex-stiefel-square": (tr.Stiefel, (3, 3))}
+REAL_AND_COMPLEX = ZOO | COMPLEX
+ALL_WITH_LOGARITHM = WITH_LOGARITHM + [name for name in COMPLEX if not name.endswith(("polar", "msign"))]
 
 
 def draw(name, dtype, batch=()):
-    make, shape = ZOO[name]
-    manifold = make()
+    make, shape = REAL_AND_COMPLEX[name]
+    manifold, dtype = make(), dtype.to_complex() if name in COMPLEX else dtype
     return manifold, manifold.random(*batch, *shape, dtype=dtype).detach()

@@ -10,6 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._dtypes import is_inexact
+
 # A warning points to the first caller outside these.
 LIBRARIES = (__package__, "torch", "sklearn", "contextlib")
 
@@ -49,6 +51,19 @@ def check_tensor(name: str, value: Any, *, floating: bool = True) -> None:
         raise TypeError(f"{name} must be a tensor, got {type(value).__name__}. Use torch.as_tensor({name}).")
     if floating and not value.is_floating_point():
         raise TypeError(f"{name} must have a real floating dtype, got {value.dtype}. Use {name}.double().")
+
+
+def check_real_or_complex(name: str, value: Any) -> None:
+    check_tensor(name, value, floating=False)
+    if not is_inexact(value):
+        raise TypeError(f"{name} must have a floating dtype, got {value.dtype}. Use {name}.double().")
+
+
+def refuse_complex(name: str, value: Tensor) -> None:
+    if value.is_complex():
+        raise TypeError(
+            f"{name} must be real, got {value.dtype}. If it has no imaginary part, pass its .real."
+        )
 
 
 def check_alike(name: str, value: Tensor, other_name: str, other: Tensor, *, dtype: bool = True) -> None:

@@ -25,6 +25,9 @@ def device_of(generator: Generator | None) -> torch.device:
 
 
 def normal(shape: Sequence[int], like: Tensor, generator: Generator | None) -> Tensor:
+    """Every real number is standard normal: both parts of a complex entry are, unlike in ``torch.randn``."""
+    if like.is_complex():
+        return torch.view_as_complex(normal((*shape, 2), like.real, generator))
     dtype = torch.promote_types(like.dtype, torch.float32)
     return torch.randn(tuple(shape), dtype=dtype, device=device_of(generator), generator=generator).to(like)
 

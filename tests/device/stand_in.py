@@ -119,6 +119,7 @@ def _aliased(tensor, twin):
     storage.memory = memory
     layout = twin.storage_offset(), twin.shape, twin.stride()
     aten.set_.source_Storage_storage_offset.redispatch(_AS_ON_HOST, tensor, storage, *layout)
+    torch._C._set_conj(tensor, twin.is_conj())
     return tensor
 
 
@@ -127,6 +128,7 @@ def _twin_of(tensor):
     if hasattr(memory, "memory"):
         twin.set_(memory.memory, tensor.storage_offset(), tensor.shape, tensor.stride())
     torch._C._set_neg(twin, tensor.is_neg())
+    torch._C._set_conj(twin, tensor.is_conj())
     return twin
 
 

@@ -5,12 +5,12 @@ import io
 import pytest
 import torch
 from support import close, randn, spd
-from zoo import METRICS, WITH_LOGARITHM, ZOO, draw
+from zoo import ALL_WITH_LOGARITHM, METRICS, REAL_AND_COMPLEX, draw
 
 import torchriemann as tr
 
-every_manifold = pytest.mark.parametrize("name", ZOO)
-with_logarithm = pytest.mark.parametrize("name", WITH_LOGARITHM)
+every_manifold = pytest.mark.parametrize("name", REAL_AND_COMPLEX)
+with_logarithm = pytest.mark.parametrize("name", ALL_WITH_LOGARITHM)
 
 
 @every_manifold
@@ -20,16 +20,16 @@ def test_projections_retraction_derivatives_transport_and_geodesics(name, dtype,
     manifold, x = draw(name, dtype, batch)
     check = tr.check_manifold(manifold, x)
     assert check.passed, check.failures
-    assert ("logmap inverts expmap" in check.figures) == (name in WITH_LOGARITHM or "stiefel" in name)
+    assert ("logmap inverts expmap" in check.figures) == (name in ALL_WITH_LOGARITHM or "stiefel" in name)
     u = manifold.random_tangent(x)
-    assert u.dtype == manifold.retr(x, u).dtype == dtype
+    assert u.dtype == manifold.retr(x, u).dtype == x.dtype
     assert manifold.check_vector_on_tangent(x, u, atol=1e-4, rtol=1e-4)
 
 
 @every_manifold
 def test_a_batch_is_its_points_one_by_one(name):
     manifold, x = draw(name, torch.float64, (3,))
-    u, v, a = manifold.random_tangent(x) / 4, manifold.random_tangent(x), randn(*x.shape)
+    u, v, a = manifold.random_tangent(x) / 4, manifold.random_tangent(x), torch.randn_like(x)
     for method, others in {
         "inner": (u, v),
         "proju": (a,),
@@ -46,7 +46,8 @@ def test_a_batch_is_its_points_one_by_one(name):
 def test_random_tangents_are_isotropic(name):
     """The noise map must be a partial isometry of the right rank: then its image of white noise is white."""
     manifold, x = draw(name, torch.float64)
-    images = manifold.tangent_from_noise(x, torch.eye(x.numel()).double().reshape(-1, *x.shape))
+    axes = torch.eye(x.numel(), dtype=x.dtype).reshape(-1, *x.shape)
+    images = manifold.tangent_from_noise(x, torch.cat([axes, 1j * axes]) if x.is_complex() else axes)
     gram = manifold.inner(x, images[:, None], images)
     close(gram @ gram, gram)
     close(gram.trace(), manifold.tangent_dim(x))
@@ -79,11 +80,12 @@ def test_geodesics_and_means(name):
     points = manifold.expmap(x, 0.15 * manifold.random_tangent(x.expand(20, *x.shape)))
     weights = torch.rand(20).double()
     mean = manifold.frechet_mean(points, weights)
-    assert torch.tensordot(weights, manifold.logmap(mean, points), 1).abs().max() < 1e-9
+    assert torch.tensordot(weights.to(x.dtype), manifold.logmap(mean, points), 1).abs().max() < 1e-9
     third = manifold.geodesic(1 / 3, points[0], points[1])
     close(manifold.dist(third, points[1]), manifold.dist(points[0], points[1]) * 2 / 3)
     assert manifold.dist(third, manifold.frechet_mean(points[:2], [2, 1])) < 1e-7
-    assert manifold.dist(x.float(), x.float()) < 1e-5
+    single = x.cfloat() if x.is_complex() else x.float()
+    assert manifold.dist(single, single) < 1e-5
 
 
 @every_manifold
@@ -95,8 +97,9 @@ def test_parameters_load_by_default_and_follow_conversions(name):
     file.seek(0)
     loaded, state = torch.load(file)
     assert type(loaded.manifold) is type(manifold) and torch.equal(loaded, x) and torch.equal(state["x"], x)
-    point = model.double()["x"]
-    assert point.manifold.egrad2rgrad(point, point.cos()).dtype == torch.float64
+    point = model.double()["x"]  # which leaves complex parameters as they are
+    expected = x.dtype if x.is_complex() else torch.float64
+    assert point.manifold.egrad2rgrad(point, point.cos()).dtype == expected
 
 
 def test_a_manifolds_own_tensors_follow_its_model():

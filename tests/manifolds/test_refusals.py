@@ -4,12 +4,14 @@ import geoopt
 import pytest
 import torch
 from support import close, randn, spd
-from zoo import WITH_LOGARITHM, draw
+from zoo import ALL_WITH_LOGARITHM, draw
 
 import torchriemann as tr
 from torchriemann.manifolds import frechet_mean
 
-CURVED = [name for name in WITH_LOGARITHM if name not in ("euclidean", "fixed-rank-psd")]
+CURVED = [
+    name for name in ALL_WITH_LOGARITHM if name not in ("euclidean", "complex-euclidean", "fixed-rank-psd")
+]
 
 
 def refused(match="is not on the"):
@@ -17,7 +19,7 @@ def refused(match="is not on the"):
 
 
 def spoiled(manifold, x):
-    return x + x.triu(1).sign() * x.norm() / 4 if isinstance(manifold, tr.SPD) else 1.2 * x
+    return x + x.triu(1).sgn() * x.norm() / 4 if isinstance(manifold, tr.SPD) else 1.2 * x
 
 
 def test_unknown_arguments():

@@ -248,7 +248,7 @@ def test_bad_arguments_change_nothing():
         (layer, "weight", sphere, 0, ValueError, "weight cannot be moved onto the Sphere"),
         (layer, "weight", tr.SPD(), 0, ValueError, r"the shape \(5, 3\)"),
         (nn.LazyLinear(3), "weight", sphere, 0, ValueError, "no shape yet"),
-        (nn.Linear(2, 2, dtype=torch.cfloat), "weight", sphere, 0, TypeError, "real floating"),
+        (nn.Linear(2, 2, dtype=torch.cfloat), "weight", tr.Simplex(), 0, TypeError, "is complex"),
         (tr.nn.BiMap(3, 2), "point", sphere, 0, ValueError, "is a ManifoldParameter"),
     ]:
         with pytest.raises(error, match=cause):

@@ -280,7 +280,7 @@ def frame_tangent(x: Tensor, u: Tensor) -> Tensor:
 def frame_q(y: Tensor) -> Tensor:
     """The ``Q`` of each ``y = Q R`` with a positive diagonal in ``R``."""
     q, r = torch.linalg.qr(y)
-    return q * torch.where(r.diagonal(dim1=-2, dim2=-1) < 0, -1, 1)[..., None, :]
+    return q * torch.where(r.diagonal(dim1=-2, dim2=-1).real < 0, -1, 1)[..., None, :]
 
 
 def frame_polar(y: Tensor) -> Tensor:

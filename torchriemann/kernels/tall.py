@@ -53,12 +53,12 @@ def _self_overlap(x: Tensor) -> Tensor:
 
 
 def overlap(x: Tensor, u: Tensor) -> Tensor:
-    """``x' u``."""
+    """``x' u``, with the conjugate transpose."""
     if u is x and _halving_serves(x):
         return _self_overlap(x)
     if _compiled_serves(x, u) and u.shape == x.shape:
         return _run(x, u, None, x.new_empty(x.shape[1], x.shape[1]))
-    return x.mT @ u
+    return x.mH @ u
 
 
 def times(x: Tensor, small: Tensor) -> Tensor:

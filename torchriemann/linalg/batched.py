@@ -41,7 +41,7 @@ def q_by_cholesky(y: Tensor, rounds: int) -> Tensor:
     """
     y = y / y.detach().abs().amax(-2, keepdim=True)  # so that the Gram matrix cannot overflow
     for remaining in reversed(range(rounds)):
-        gram = y.mT @ y
+        gram = y.mH @ y
         upper = _upper_factor(_shifted(gram) if remaining else gram)
         y = torch.linalg.solve_triangular(upper, y, upper=True, left=False)
     return y
@@ -65,7 +65,7 @@ def root_by_newton(A: Tensor) -> Tensor:
     """
     is_definite = torch.linalg.cholesky_ex(A.detach(), upper=True).info[..., None, None] == 0
     upper = _upper_factor(torch.where(is_definite, A, _shifted(A)))
-    return polar_by_newton(upper).mT @ upper
+    return polar_by_newton(upper).mH @ upper
 
 
 def inverse_root_by_newton(A: Tensor) -> Tensor:
@@ -77,8 +77,8 @@ def inverse_root_by_newton(A: Tensor) -> Tensor:
 def polar_by_newton(square: Tensor) -> Tensor:
     """The nearest orthogonal matrix to each regular one, by Newton's iteration with Higham's scaling."""
     x = square / square.detach().abs().amax((-2, -1), keepdim=True)
-    for _ in range(POLAR_STEPS[x.dtype]):
-        inverse = torch.linalg.inv_ex(x).inverse.mT
+    for _ in range(POLAR_STEPS[x.real.dtype]):
+        inverse = torch.linalg.inv_ex(x).inverse.mH
         own, other = (torch.linalg.matrix_norm(part.detach(), keepdim=True) for part in (x, inverse))
         scale = (other / own).sqrt()
         x = (scale * x + inverse / scale) / 2

@@ -65,7 +65,7 @@ def _if_ordinary(A: Tensor, domain: str) -> tuple[Tensor, Tensor] | None:
     is_ordinary = A.isfinite().all()
     if domain != "real":
         least = torch.finfo(A.dtype).eps ** LOST_DIGITS_POWER * values[..., -1]
-        diagonal = A.diagonal(dim1=-2, dim2=-1)
+        diagonal = A.diagonal(dim1=-2, dim2=-1).real
         has_one_unit = (values[..., 0] > 0) & (diagonal.amax(-1) <= MIXED_UNITS * diagonal.amin(-1))
         is_ordinary &= ((values[..., 0] > least.abs()) | has_one_unit).all()
     return (values, vectors) if is_ordinary else None
@@ -91,7 +91,7 @@ def _mend_mixed_units(A: Tensor, values: Tensor, vectors: Tensor) -> None:
     has_lost_digits = values[..., 0] < torch.finfo(A.dtype).eps ** LOST_DIGITS_POWER * values[..., -1]
     if not has_lost_digits.any():
         return
-    diagonal = A.diagonal(dim1=-2, dim2=-1)
+    diagonal = A.diagonal(dim1=-2, dim2=-1).real
     chosen = has_lost_digits & (diagonal.amax(-1) > MIXED_UNITS * diagonal.amin(-1))
     order = diagonal[chosen].argsort(dim=-1, descending=True, stable=True)
     large_first = A[chosen].take_along_dim(order[:, :, None], 1).take_along_dim(order[:, None, :], 2)

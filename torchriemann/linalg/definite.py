@@ -31,5 +31,5 @@ def cholesky(A: Tensor, what: str, *, strict: bool = False) -> Tensor:
 
 def _has_clear_pivots(A: Tensor, factor: Tensor, info: Tensor) -> Tensor:
     # A squared pivot is a diagonal entry less up to n terms, each of which may be rounded at that size.
-    rounding = A.shape[-1] * torch.finfo(A.dtype).eps * A.diagonal(dim1=-2, dim2=-1)
-    return (info == 0) & (factor.diagonal(dim1=-2, dim2=-1).square() > rounding).all(-1)
+    rounding = A.shape[-1] * torch.finfo(A.dtype).eps * A.diagonal(dim1=-2, dim2=-1).real
+    return (info == 0) & (factor.diagonal(dim1=-2, dim2=-1).real.square() > rounding).all(-1)

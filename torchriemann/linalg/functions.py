@@ -1,6 +1,7 @@
 """Functions of symmetric matrices, with correct derivatives at repeated eigenvalues.
 
-Each reads the symmetric part of a ``(..., n, n)`` tensor, and has first and second derivatives.
+Each reads the symmetric part of a ``(..., n, n)`` tensor, and has first and second derivatives. For a
+complex tensor, read Hermitian for symmetric.
 """
 
 import math
@@ -9,7 +10,7 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from .._checks import check_tensor
+from .._checks import check_real_or_complex
 from .._dtypes import widened
 from .._precision import full_precision
 from .._torch_internals import in_forward_mode, in_func_transform
@@ -25,7 +26,7 @@ LAST_POWER = 15
 
 def _symmetric(A: Tensor) -> Tensor:
     """The symmetric part of a user's matrices, in a dtype that can be factored."""
-    check_tensor("A", A)
+    check_real_or_complex("A", A)
     if A.ndim < 2 or A.shape[-1] != A.shape[-2]:
         raise ValueError(f"A must be a square matrix or a batch of them, got shape {tuple(A.shape)}.")
     return sym(widened(A))
@@ -50,7 +51,7 @@ def logm(A: Tensor) -> Tensor:
     as they do at the identity, where autograd through ``torch.linalg.eigh`` fails. There is no third.
 
     Args:
-        A: A ``(..., n, n)`` floating tensor. Only its symmetric part is read.
+        A: A ``(..., n, n)`` tensor, real or complex. Only its symmetric, or Hermitian, part is read.
 
     Returns:
         A tensor with the shape and dtype of ``A``. Half precision is computed in float32.
@@ -81,7 +82,7 @@ def expm(A: Tensor) -> Tensor:
     There is no third. For a matrix that is not symmetric, use ``torch.linalg.matrix_exp``.
 
     Args:
-        A: A ``(..., n, n)`` floating tensor. Only its symmetric part is read.
+        A: A ``(..., n, n)`` tensor, real or complex. Only its symmetric, or Hermitian, part is read.
 
     Returns:
         Positive definite matrices, with the shape and dtype of ``A``. Half precision is computed in float32.
@@ -109,7 +110,7 @@ def sqrtm(A: Tensor) -> Tensor:
     but a singular matrix has none. Eigenvalues that are negative only by rounding count as zero.
 
     Args:
-        A: A ``(..., n, n)`` floating tensor. Only its symmetric part is read.
+        A: A ``(..., n, n)`` tensor, real or complex. Only its symmetric, or Hermitian, part is read.
 
     Returns:
         The positive semidefinite ``R`` with ``R R = A``, in the shape and dtype of ``A``.
@@ -136,8 +137,8 @@ def powm(A: Tensor, p: float) -> Tensor:
     and second derivatives, which are correct also where eigenvalues repeat.
 
     Args:
-        A: A ``(..., n, n)`` floating tensor. Only its symmetric part is read. It must be positive definite
-            for a negative ``p``, and positive semidefinite for a positive fraction.
+        A: A ``(..., n, n)`` tensor, real or complex. Only its symmetric, or Hermitian, part is read. It
+            must be positive definite for a negative ``p``, and positive semidefinite for a positive fraction.
         p: A finite number, not a tensor. To differentiate in it, use ``expm(p * logm(A))``.
 
     Returns:
@@ -185,8 +186,8 @@ def arctan_columns(M: Tensor) -> Tensor:
     """
     identity = torch.eye(M.shape[-1], dtype=M.dtype, device=M.device)
     for _ in range(HALVINGS):
-        M = M @ inverse(identity + sqrtm(identity + M.mT @ M))
-    square = M.mT @ M
+        M = M @ inverse(identity + sqrtm(identity + M.mH @ M))
+    square = M.mH @ M
     series = identity / LAST_POWER
     for odd in range(LAST_POWER - 2, 0, -2):  # Horner's rule for 1 - t^2 / 3 + t^4 / 5 - ...
         series = identity / odd - square @ series

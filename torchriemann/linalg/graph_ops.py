@@ -64,7 +64,7 @@ def _register(schema: str, kernel: Any, shapes: Any) -> Any:
 matrix_function = _register(
     "matrix_function(Tensor A, str name, float exponent) -> (Tensor, Tensor, Tensor)",
     _function,
-    lambda A, *_: (A.new_empty(A.shape), A.new_empty(A.shape[:-1]), A.new_empty(A.shape)),
+    lambda A, *_: (A.new_empty(A.shape), A.real.new_empty(A.shape[:-1]), A.new_empty(A.shape)),
 )
 _register(
     "matrix_function_derivative(Tensor values, Tensor vectors, Tensor G, str name, float exponent) -> Tensor",

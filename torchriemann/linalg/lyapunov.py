@@ -30,13 +30,13 @@ def _by_one_system(A: Tensor) -> Callable[[Tensor], Tensor]:
     n = A.shape[-1]
     identity = torch.eye(n, dtype=A.dtype, device=A.device)
     on_rows = A[..., :, None, :, None] * identity[:, None, :]
-    on_columns = identity[:, None, :, None] * A[..., None, :, None, :]
+    on_columns = identity[:, None, :, None] * A.conj()[..., None, :, None, :]
     factor = cholesky((on_rows + on_columns).flatten(-4, -3).flatten(-2), "A Lyapunov equation")
     identity = torch.eye(n * n, dtype=A.dtype, device=A.device)
     inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
 
     def solve(C: Tensor) -> Tensor:
-        flat = C.reshape(*C.shape[:-2], 1, n * n) @ inverse.mT @ inverse
+        flat = C.reshape(*C.shape[:-2], 1, n * n) @ inverse.mT @ inverse.conj()
         return flat.reshape(*flat.shape[:-2], n, n)
 
     return solve
@@ -55,7 +55,7 @@ class _Lyapunov(torch.autograd.Function):
     @staticmethod
     def forward(A: Tensor, C: Tensor, values: Tensor, vectors: Tensor) -> Tensor:
         sums = values[..., None] + values[..., None, :]
-        return vectors @ (vectors.mT @ C @ vectors / sums) @ vectors.mT
+        return vectors @ (vectors.mH @ C @ vectors / sums) @ vectors.mH
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
@@ -68,7 +68,7 @@ class _Lyapunov(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> Any:
         A, S, values, vectors = ctx.saved_tensors
         pulled = _solve(A, grad, values, vectors)
-        return -sym(pulled @ S.mT + S.mT @ pulled), pulled, None, None
+        return -sym(pulled @ S.mH + S.mH @ pulled), pulled, None, None
 
     @staticmethod
     def jvp(ctx: Any, dA: Tensor, dC: Tensor, *_: Any) -> Tensor:

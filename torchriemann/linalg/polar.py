@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._checks import check_int, check_tensor
+from .._checks import check_int, check_real_or_complex
+from .._complex import squared_moduli
 from .._dtypes import widened
 from .._precision import full_precision
 from ..kernels.tall import minus_product, overlap
@@ -40,7 +41,8 @@ def msign(A: Tensor, steps: int | None = None) -> Tensor:
     neither autocast nor TF32 applies. Nothing waits for a GPU, and the result is differentiable.
 
     Args:
-        A: ``(..., m, n)``, tall or wide, in any units. A NaN or an infinity makes its matrix's result NaN.
+        A: ``(..., m, n)``, tall or wide, real or complex, in any units. A NaN or an infinity makes its
+            matrix's result NaN.
         steps: The Newton-Schulz steps, of two products each. By default there are enough, 17 in
             float32 and 35 in float64, to be exact for singular values down to 1e-5 or 2e-12 of the Frobenius
             norm. Those 30 times smaller count as zero. With 8 steps, values down to 2e-3 of that norm end
@@ -67,7 +69,7 @@ def msign(A: Tensor, steps: int | None = None) -> Tensor:
         >>> torch.allclose(tr.linalg.msign(A), U @ Vh, atol=1e-5)
         True
     """
-    check_tensor("A", A)
+    check_real_or_complex("A", A)
     if A.ndim < 2:
         raise ValueError(
             f"A must be a matrix or a batch of them, got shape {tuple(A.shape)}. Use A[:, None]."
@@ -83,7 +85,7 @@ def msign(A: Tensor, steps: int | None = None) -> Tensor:
         x = x / _nonzero(x.detach().abs().amax((-2, -1), keepdim=True))  # so that squares stay in range
         gram = overlap(x, x)
         # The bound is a constant to a converged iteration, but not to one that is cut short.
-        bound = _nonzero(gram.square().sum((-2, -1), keepdim=True)) ** 0.5
+        bound = _nonzero(squared_moduli(gram).sum((-2, -1), keepdim=True)) ** 0.5
         x, gram = x * bound.rsqrt(), gram / bound
         identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
         for number, scale in enumerate(_scales(torch.finfo(x.dtype).eps, steps)):

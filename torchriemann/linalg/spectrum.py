@@ -27,8 +27,8 @@ SLAB = 2**23
 
 
 def sym(A: Tensor) -> Tensor:
-    """The symmetric part of each matrix of a batch."""
-    return (A + A.mT) / 2
+    """The symmetric part of each matrix of a batch, which is the Hermitian part of a complex one."""
+    return (A + A.mH) / 2
 
 
 def _first_differences(f: ScalarFunction, values: Tensor) -> Tensor:
@@ -73,7 +73,7 @@ class _Differences:
         """``D^2 f(A)[G, H]``, in slabs where the table of differences would be large."""
         n = values.shape[-1]
         first = self.first(values)
-        G, H = vectors.mT @ G @ vectors, vectors.mT @ H @ vectors
+        G, H = vectors.mH @ G @ vectors, vectors.mH @ H @ vectors
         slabs = []
         for start, stop in row_ranges(n, values.numel() * n, SLAB):
             rows = slice(start, stop)
@@ -82,7 +82,7 @@ class _Differences:
             weighted = (self._keep("second", build) if is_whole else build()) * G[..., rows, None, :]
             # The sum over k of f[l_i, l_j, l_k] G[i, k] H[k, j]. vectorize=True has no rule for einsum.
             slabs.append((weighted.transpose(-3, -2) @ H.mT[..., None])[..., 0].mT)
-        return vectors @ (2 * sym(torch.cat(slabs, dim=-2))) @ vectors.mT
+        return vectors @ (2 * sym(torch.cat(slabs, dim=-2))) @ vectors.mH
 
 
 def _setup(ctx: Any, inputs: Any, output: Tensor) -> None:
@@ -99,7 +99,7 @@ class _Value(torch.autograd.Function):
 
     @staticmethod
     def forward(differences: _Differences, values: Tensor, vectors: Tensor, A: Tensor) -> Tensor:
-        return (vectors * differences.f.value(values)[..., None, :]) @ vectors.mT
+        return (vectors * differences.f.value(values)[..., None, :]) @ vectors.mH
 
     @staticmethod
     @exact_backward
@@ -120,7 +120,7 @@ class _Derivative(torch.autograd.Function):
 
     @staticmethod
     def forward(differences: _Differences, values: Tensor, vectors: Tensor, A: Tensor, G: Tensor) -> Tensor:
-        return vectors @ (differences.first(values) * (vectors.mT @ G @ vectors)) @ vectors.mT
+        return vectors @ (differences.first(values) * (vectors.mH @ G @ vectors)) @ vectors.mH
 
     @staticmethod
     @exact_backward

@@ -7,6 +7,7 @@ import geoopt
 import torch
 from torch import Tensor
 
+from .._complex import squared_moduli
 from .._torch_internals import own_buffers, own_parameters, own_submodules
 from ..linalg.definite import is_positive_definite
 from .base import HessianMap, Manifold, ambient
@@ -56,6 +57,11 @@ def lowering(manifold: geoopt.Manifold, x: Tensor) -> Callable[[Tensor], Tensor]
         return torch.autograd.grad(products.sum(), v)[0]
 
     return lower
+
+
+def component_squares(manifold: geoopt.Manifold, x: Tensor, u: Tensor) -> Tensor:
+    """``component_inner(x, u)``. Geoopt's flat space would square a complex entry, and not its modulus."""
+    return squared_moduli(u) if isinstance(manifold, geoopt.Euclidean) else manifold.component_inner(x, u)
 
 
 def tangent_from_noise(manifold: geoopt.Manifold, x: Tensor, noise: Tensor) -> Tensor:

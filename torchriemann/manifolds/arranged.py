@@ -9,6 +9,7 @@ from torch import Tensor
 
 from . import adapters
 from .base import HessianMap, Manifold, Verdict
+from .membership import allows_complex
 
 
 class Arrangement(NamedTuple):
@@ -103,6 +104,10 @@ class Arranged(Manifold):
     def ndim(self) -> int:  # type: ignore[override]
         return len(self.arrangement.shape)
 
+    @property
+    def allows_complex(self) -> bool:  # type: ignore[override]
+        return allows_complex(self.base)
+
     def _points(self, *tensors: Tensor) -> list[Tensor]:
         return [self.arrangement.points(tensor) for tensor in tensors]
 
@@ -154,8 +159,17 @@ class Arranged(Manifold):
         vertex = self.base._best_vertex(*self._points(egrad)) if is_whole else None
         return None if vertex is None else self.arrangement.restored(vertex)
 
+    def _unresolved(self, x: Tensor) -> Tensor | None:
+        mask = self.base._unresolved(*self._points(x)) if isinstance(self.base, Manifold) else None
+        return None if mask is None else self.arrangement.restored(mask)
+
+    def _as_start(self, x: Tensor) -> Tensor:
+        (points,) = self._points(x)
+        start = self.base._as_start(points) if isinstance(self.base, Manifold) else points
+        return x if start is points else self.arrangement.restored(start, x)
+
     def tangent_dim(self, x: Tensor) -> int:
-        points = self.arrangement.points(torch.empty(self.arrangement.shape, device="meta"))
+        points = self.arrangement.points(torch.empty(self.arrangement.shape, dtype=x.dtype, device="meta"))
         if not isinstance(self.base, Manifold):
             return points.numel()
         return points.shape[: points.ndim - self.base.ndim].numel() * self.base.tangent_dim(points)

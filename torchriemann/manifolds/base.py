@@ -9,11 +9,12 @@ import torch
 from torch import Generator, Tensor
 
 from .. import _random
+from .._complex import real_dot, real_products
 from .._dtypes import widened
 from .._precision import guard_methods
 from .._storage import Loadable
 from .copies import point_on
-from .membership import can_be_read, points_are_trusted, refuse_off
+from .membership import can_be_read, check_field, points_are_trusted, refuse_off
 
 Verdict = tuple[bool, str | None]
 # (Euclidean Hessian times u, u) -> Riemannian Hessian times u
@@ -41,6 +42,10 @@ class Manifold(Loadable, geoopt.Manifold):
     ``...`` for any batch dimensions before it, over which the methods broadcast. A tangent vector has
     the shape of a point.
 
+    A complex tensor is a point where ``allows_complex`` is true. Transposes are then conjugate ones, an inner
+    product is the real part of the Hermitian one, and dimensions count real numbers. A Euclidean gradient is
+    the one that autograd gives, ``df/dRe + i df/dIm``.
+
     The defaults suit a submanifold under the ambient metric. A subclass for one sets ``name`` and
     ``ndim``, and defines ``projx``, ``proju``, ``retr``, ``hessian_map``, ``tangent_dim`` and
     ``_check_point_on_manifold``. Under another metric it also overrides ``lowering``, ``egrad2rgrad`` and
@@ -49,6 +54,7 @@ class Manifold(Loadable, geoopt.Manifold):
     Attributes:
         name: What errors and ``repr`` call the manifold.
         ndim: The number of dimensions of one point, such as 1 for vectors and 2 for matrices.
+        allows_complex: Whether points may be complex. A subclass whose formulas allow for that sets it.
 
     See Also:
         :class:`~torchriemann.ManifoldParameter`, :func:`~torchriemann.check_manifold`
@@ -67,6 +73,7 @@ class Manifold(Loadable, geoopt.Manifold):
     """
 
     reversible = False
+    allows_complex = False
     # What ``_is_off`` tests, in words for its error.
     _requirement = "it is far from its projection"
 
@@ -166,7 +173,8 @@ class Manifold(Loadable, geoopt.Manifold):
 
         Returns:
             A function ``lower`` that keeps its argument's shape. The inner product of tangent vectors
-            ``u`` and ``v`` is the sum of ``lower(u) * v`` over a point's dimensions.
+            ``u`` and ``v`` is the sum of ``lower(u) * v`` over a point's dimensions; for complex ones, the
+            real part of that of ``lower(u).conj() * v``.
         """
         return ambient
 
@@ -186,9 +194,9 @@ class Manifold(Loadable, geoopt.Manifold):
             v = u
         lowered = self.lowering(x)(u)
         if lowered.ndim == v.ndim == self.ndim:  # one pair of vectors needs no temporary product
-            value = torch.dot(lowered.flatten(), v.flatten())
+            value = real_dot(lowered.flatten(), v.flatten())
         else:
-            value = (lowered * v).sum(tuple(range(-self.ndim, 0)))
+            value = real_products(lowered, v).sum(tuple(range(-self.ndim, 0)))
         # A metric that is the same everywhere has not yet brought in the batch of x.
         if x.ndim > self.ndim and value.shape != x.shape[: -self.ndim]:
             value = value.expand(torch.broadcast_shapes(value.shape, x.shape[: -self.ndim]))
@@ -298,7 +306,7 @@ class Manifold(Loadable, geoopt.Manifold):
 
         Args:
             x: Points, ``(..., *point)``.
-            noise: Independent standard normal entries, ``(..., *point)``.
+            noise: Independent standard normal entries, or real and imaginary parts, ``(..., *point)``.
 
         Returns:
             Tangent vectors at ``x``, ``(..., *point)``.
@@ -350,6 +358,7 @@ class Manifold(Loadable, geoopt.Manifold):
             dtype = dtype or own.dtype
             device = device or own.device
         like = torch.empty(0, dtype=dtype, device=device)
+        check_field("dtype", like, self)
         noise = _random.normal(shape, widened(like), generator)
         return point_on(self._point_from_noise(noise).to(like.dtype).contiguous(), self)
 
@@ -436,6 +445,15 @@ class Manifold(Loadable, geoopt.Manifold):
         from .mean import frechet_mean  # which is built on the manifolds
 
         return frechet_mean(self, points, weights, **options)
+
+    def assert_check_point(self, x: Tensor) -> None:
+        """Raise unless ``x`` has the shape of points, and is real if they are. Its values are not tested.
+
+        Args:
+            x: Any tensor.
+        """
+        check_field("x", x, self)
+        super().assert_check_point(x)
 
     def _as_start(self, x: Tensor) -> Tensor:
         """Where a solver begins. That differs from ``x`` only if points may scatter about the manifold."""
@@ -558,8 +576,8 @@ def verdict(error: Tensor, allowed: Tensor | float, what: str) -> Verdict:
 def dot(u: Tensor, v: Tensor) -> Tensor:
     """The inner product along the last dimension, which is kept."""
     if u.ndim == v.ndim == 1:
-        return torch.dot(u, v)[None]
-    return (u * v).sum(-1, keepdim=True)
+        return real_dot(u, v)[None]
+    return real_products(u, v).sum(-1, keepdim=True)
 
 
 def keep_dims(value: Tensor, ndim: int, keepdim: bool) -> Tensor:

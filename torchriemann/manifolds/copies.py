@@ -14,11 +14,12 @@ import geoopt
 import torch
 from torch import Tensor
 
+from .._dtypes import is_inexact
 from .._torch_internals import PLAIN_TORCH_FUNCTION, SAVING_STATE, subclass_handlers_disabled
 
 # Every entry keeps its place.
 CONVERSIONS = ("clone", "contiguous", "to", "type", "type_as", "cpu", "cuda", "xpu", "pin_memory")
-CASTS = ("double", "float", "half", "bfloat16")
+CASTS = ("double", "float", "half", "bfloat16", "cdouble", "cfloat")
 # Points stay whole if the result's last dimensions are still those of a point.
 REARRANGEMENTS = ("reshape", "reshape_as", "view", "view_as", "flatten", "unflatten", "squeeze", "unsqueeze")
 REPETITIONS = ("expand", "expand_as", "repeat")
@@ -43,7 +44,7 @@ def coarsest_eps(tensor: Tensor) -> float:
 
 def _marked(result: Any, source: "KeepsManifold") -> Any:
     """``result``, fresh from a method of ``source``, as a point on the same manifold."""
-    if type(result) is Tensor and result.is_floating_point() and source.is_floating_point():
+    if type(result) is Tensor and is_inexact(result) and is_inexact(source):
         result.__class__ = PointCopy  # unlike as_subclass, this leaves a leaf a leaf and adds no view
         result.__dict__.update(manifold=source.manifold, _source_eps=coarsest_eps(source))
     return result

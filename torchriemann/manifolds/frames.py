@@ -30,7 +30,7 @@ def identity_like(square: Tensor) -> Tensor:
 
 def spectral_norm(u: Tensor) -> Tensor:
     """The largest singular value of each tall matrix, from its small Gram matrix."""
-    return batched.eigvalsh(u.mT @ u)[..., -1].clamp_min(0).sqrt()
+    return batched.eigvalsh(u.mH @ u)[..., -1].clamp_min(0).sqrt()
 
 
 def _distance_from_identity(gram: Tensor) -> float:
@@ -42,13 +42,13 @@ def _distance_from_identity(gram: Tensor) -> float:
         return torch.inf
     error = gram.detach().clone()
     error.diagonal(dim1=-2, dim2=-1).sub_(1)
-    return float(error.abs_().sum(-1).max())
+    return float(torch.linalg.vector_norm(error, 1, dim=-1).max())
 
 
 def q_factor(y: Tensor, rounds: int = STEP_ROUNDS) -> Tensor:
     """The ``Q`` of ``y = Q R`` in which ``R`` has a positive diagonal. ``y`` must have full rank."""
     if y.dtype != working_dtype(y.dtype):
-        return q_factor(y.float(), rounds).to(y.dtype)
+        return q_factor(widened(y), rounds).to(y.dtype)
     return fastest("frame_q", _q_by_factors, y) if rounds == STEP_ROUNDS else _q_by_factors(y, rounds)
 
 
@@ -77,7 +77,7 @@ def _polar_of_full_rank(y: Tensor) -> Tensor:
     if y.is_cpu or not y.numel():
         return polar_factor(y)
     q = q_factor(y)
-    return q @ batched.polar_by_newton(q.mT @ y)
+    return q @ batched.polar_by_newton(q.mH @ y)
 
 
 def polar_factor(y: Tensor) -> Tensor:
@@ -102,8 +102,8 @@ def stiefel_geodesic(x: Tensor, u: Tensor, bu: Tensor) -> Tensor:
     ``bu`` is ``B u`` for the constraint ``X'BX = I``, and so ``u`` itself for orthonormal frames.
     """
     x, u, bu = torch.broadcast_tensors(x, u, bu)
-    spin = x.mT @ bu
-    speed = u.mT @ bu
+    spin = x.mH @ bu
+    speed = u.mH @ bu
     identity = identity_like(spin).expand_as(spin)
     generator = torch.cat([torch.cat([spin, -speed], dim=-1), torch.cat([identity, spin], dim=-1)], dim=-2)
     flow = torch.matrix_exp(generator)[..., : x.shape[-1]]
@@ -114,6 +114,7 @@ class Frames(Manifold):
     """Points are ``n x p`` matrices with orthonormal columns. No method makes an ``n x n`` matrix."""
 
     ndim = 2
+    allows_complex = True
     _requirement = "its columns must be orthonormal"
 
     def projx(self, x: Tensor) -> Tensor:
@@ -138,4 +139,4 @@ class Frames(Manifold):
 
     def _check_point_on_manifold(self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5) -> Verdict:
         identity = identity_like(x)
-        return verdict(x.mT @ x - identity, atol + rtol * identity, "its columns are not orthonormal")
+        return verdict(x.mH @ x - identity, atol + rtol * identity.real, "its columns are not orthonormal")

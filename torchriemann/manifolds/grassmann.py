@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._complex import reals_in
 from ..kernels.tall import minus_product, overlap
 from ..kernels.transforms import is_differentiated
 from ..linalg.functions import arctan_columns, inverse
@@ -23,6 +24,7 @@ class Grassmann(Frames):
     Set:
         The :math:`p`-dimensional subspaces of :math:`\mathbb{R}^n`. A point is a basis :math:`X` of shape
         ``(n, p)`` with :math:`X^\top X = I`, and :math:`XQ` is the same point for every orthogonal :math:`Q`.
+        A complex basis gives a subspace of :math:`\mathbb{C}^n`, and :math:`Q` is then any unitary matrix.
 
     Metric:
         :math:`\langle U, V \rangle = \operatorname{tr}(U^\top V)`, on tangent vectors with
@@ -52,14 +54,14 @@ class Grassmann(Frames):
 
     def tangent_dim(self, x: Tensor) -> int:
         n, p = x.shape[-2:]
-        return (n - p) * p
+        return reals_in(x.dtype) * (n - p) * p
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
         return minus_product(u, x, overlap(x, u))
 
     def invariant(self, x: Tensor) -> Tensor:
         # A few columns of the projector.
-        return x @ x[..., :INVARIANT_COLUMNS, :].mT
+        return x @ x[..., :INVARIANT_COLUMNS, :].mH
 
     def hessian_map(self, x: Tensor, egrad: Tensor) -> HessianMap:
         multiplier = sym(overlap(x, egrad))
@@ -78,16 +80,16 @@ class Grassmann(Frames):
 
     def logmap(self, x: Tensor, y: Tensor) -> Tensor:
         x, y = self._both_admitted(x, y)
-        left, cosines, right = torch.linalg.svd((x.mT @ y).detach())  # of the principal angles
-        aligned = y @ (left @ right).mT  # the basis of y that is nearest to x
-        along = x.mT @ aligned
+        left, cosines, right = torch.linalg.svd((x.mH @ y).detach())  # of the principal angles
+        aligned = y @ (left @ right).mH  # the basis of y that is nearest to x
+        along = x.mH @ aligned
         across = minus_product(aligned, x, along)  # its singular values are the sines
         angle_over_sine = 1 / torch.sinc(cosines.clamp_max(1).acos() / torch.pi)
-        value = across @ (left * angle_over_sine[..., None, :]) @ left.mT
+        value = across @ (left * angle_over_sine[..., None, :]) @ left.mH
         if not is_differentiated(value):
             return value
 
         # The SVD has no derivative where angles repeat, so a formula in their tangents gives the derivatives.
         lift = (torch.finfo(x.dtype).eps ** LEAST_COSINE_POWER - cosines).clamp_min(0)
-        tangents = across @ inverse(along + (left * lift[..., None, :]) @ left.mT)
+        tangents = across @ inverse(along + (left * lift[..., None, :]) @ left.mH)
         return with_derivatives_of(arctan_columns(tangents), value)

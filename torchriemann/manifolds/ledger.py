@@ -13,11 +13,13 @@ from .._checks import warn
 from .._sharding import is_sharded, whole
 from .._torch_internals import write_count
 from .arranged import Arranged
+from .base import Manifold
 from .constraints import Constraint, living
 from .cp import CP
 from .fixed_rank import FixedRank
 from .fixed_rank_psd import FixedRankPSD
 from .frames import Frames
+from .membership import check_field
 from .parameter import is_on, manifold_of
 from .probabilities import Probabilities
 from .quadric import Quadric
@@ -86,6 +88,9 @@ class Ledger:
 
     def warn_of_strays(self, params: Sequence[Tensor], may_wait: bool = True) -> None:
         """Before a step. Only parameters that someone else has written to are examined."""
+        for p in filter(torch.is_complex, params):
+            if isinstance(self.manifold(p), Manifold):  # some of Geoopt's are complex by nature
+                check_field(f"The parameter {self.name(p)}", p, self.manifold(p))
         params = [p for p in params if may_wait or p.is_cpu]
         # Gathering a sharded one needs all ranks, and they may not all have seen a write.
         written = [

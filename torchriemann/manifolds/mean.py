@@ -6,13 +6,13 @@ import geoopt
 import torch
 from torch import Tensor
 
-from .._checks import check_finite, check_int, check_real, check_tensor, warn_unconverged
+from .._checks import check_finite, check_int, check_real, check_real_or_complex, warn_unconverged
 from .._precision import full_precision
 from .base import Manifold
 from .copies import plain
 from .mean_descent import MeanProblem
 from .mean_search import best_start, is_doubtful
-from .membership import measurable, raise_if_off, slack, trusting_points
+from .membership import check_field, measurable, raise_if_off, slack, trusting_points
 from .parameter import users_stacklevel
 from .probabilities import divisible
 from .simplex import Simplex, roots_of
@@ -66,14 +66,15 @@ def frechet_mean(
         >>> tr.manifolds.frechet_mean(tr.Sphere(), torch.eye(3))
         tensor([0.5774, 0.5774, 0.5774])
     """
-    check_tensor("points", points)
+    check_real_or_complex("points", points)
+    check_field("points", points, manifold)
     if points.ndim <= manifold.ndim or len(points) == 0:
         raise ValueError(
             f"points must list one or more points along dimension 0, got shape {tuple(points.shape)}."
         )
     check_finite("points", points)
     points = plain(points)
-    weights = _normalised(weights, measurable(points))
+    weights = _normalised(weights, measurable(points).real)
     tol = None if tol is None else check_real("tol", tol)
     max_iter = check_int("max_iter", max_iter)
     with torch.no_grad(), full_precision(points):
@@ -95,7 +96,7 @@ def solve_mean(
     if not converged.all():
         problems = converged.numel()
         which = f" for {int((~converged).sum())} of {problems} problems" if problems > 1 else ""
-        precision = "" if points.dtype == torch.float64 else ", or use float64"
+        precision = "" if weights.dtype == torch.float64 else ", or use float64"
         warn_unconverged(
             f"The Fréchet mean did not converge in {max_iter} iterations{which}. "
             f"Raise max_iter or tol{precision}.",
@@ -140,6 +141,7 @@ def _mean(manifold: geoopt.Manifold, points: Tensor, weights: Tensor, tol: float
     if points.numel() == 0:
         return Mean(points[0].clone(), solved)
     if isinstance(manifold, geoopt.Euclidean):
+        weights = weights.to(points.dtype)
         rough = torch.tensordot(weights, points, 1)
         correction = torch.tensordot(weights, points - rough, 1)  # for the rounding of a large offset
         return Mean(rough + correction, solved)

@@ -81,7 +81,7 @@ class MeanProblem:
         return in_blocks(lambda part: self.manifold.logmap(x, part), self.points)
 
     def average(self, values: Tensor) -> Tensor:
-        return torch.tensordot(self.weights, values, 1)
+        return torch.tensordot(self.weights.to(values.dtype), values, 1)
 
     def per_point(self, values: Tensor, like: Tensor) -> Tensor:
         """One value for each point of ``like``, shaped to broadcast against it."""
@@ -180,7 +180,7 @@ class MeanProblem:
     def _step_is_within(self, here: MeanCandidate, share: float) -> Tensor:
         """Whether the step would change ``x`` by at most ``share`` of its largest entry."""
         if isinstance(self.manifold, SPD) and self.manifold.metric == "affine-invariant":
-            units = here.x.diagonal(dim1=-2, dim2=-1).sqrt()  # which this metric ignores
+            units = here.x.diagonal(dim1=-2, dim2=-1).real.sqrt()  # which this metric ignores
             is_within = here.step.abs() <= share * units[..., None] * units[..., None, :]
             return is_within.all((-2, -1), keepdim=True)
         step, size = here.step.abs(), here.x.abs()
@@ -197,7 +197,7 @@ class MeanProblem:
     def _slope_noise(self, here: MeanCandidate) -> Tensor:
         """How much the slope changes when each entry of ``x`` changes in its last digits."""
         point_shape = here.x.shape[here.x.ndim - self.manifold.ndim :]
-        noise = _random.normal(point_shape, here.x, _random.seeded(0))
+        noise = _random.normal(point_shape, here.x.real, _random.seeded(0))
         last_digits = self.eps * (noise + noise.sign())  # never so little that it is rounded away
         try:
             logs = self.logs(here.x * (1 + last_digits))

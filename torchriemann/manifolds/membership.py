@@ -9,9 +9,11 @@ from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import Any
 
+import geoopt
 import torch
 from torch import Tensor
 
+from .._dtypes import widened
 from .._torch_internals import in_func_transform, is_traced
 from ..kernels.registry import LIBRARY
 
@@ -34,7 +36,7 @@ class OffManifold(ValueError, torch.linalg.LinAlgError):
 
 def difference_step(dtype: torch.dtype) -> float:
     """How far finite differences may move a point, as a share of its norm."""
-    eps = torch.finfo(dtype if dtype.is_floating_point else torch.float64).eps
+    eps = torch.finfo(dtype if dtype.is_floating_point or dtype.is_complex else torch.float64).eps
     return min(DIFFERENCE_STEPS * eps**DIFFERENCE_POWER, MOST_SLACK)
 
 
@@ -46,7 +48,21 @@ def slack(dtype: torch.dtype) -> float:
 def measurable(x: Tensor) -> Tensor:
     """``x`` without a history, in a dtype that is fine enough to measure it in."""
     x = Tensor.detach(x)
-    return x if x.dtype in (torch.float32, torch.float64) else x.float()
+    return widened(x)
+
+
+def allows_complex(manifold: geoopt.Manifold) -> bool:
+    """Among Geoopt's manifolds, only flat space does."""
+    return getattr(manifold, "allows_complex", isinstance(manifold, geoopt.Euclidean))
+
+
+def check_field(name: str, x: Tensor, manifold: geoopt.Manifold) -> None:
+    """Refuse a complex ``x`` if the manifold's formulas are for real points."""
+    if x.is_complex() and not allows_complex(manifold):
+        raise TypeError(
+            f"{name} is complex, but points of the {manifold.name} manifold are real. Use a real dtype, or "
+            "one of Euclidean, Sphere, Stiefel, Grassmann and SPD."
+        )
 
 
 @contextlib.contextmanager

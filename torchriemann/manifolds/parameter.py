@@ -12,12 +12,12 @@ from torch import Tensor
 from torch.nn.modules import module as modules
 from torch.optim.optimizer import register_optimizer_step_post_hook
 
-from .._checks import check_finite, check_tensor
+from .._checks import check_finite, check_real_or_complex
 from .._dtypes import working_dtype
 from .._torch_internals import leaf_of_subclass, write_count
 from .copies import KeepsManifold, coarsest_eps, plain
 from .history import copied_from, picked_from
-from .membership import OffManifold
+from .membership import OffManifold, check_field
 
 # Data counts as a point if it meets the constraint to half its digits, the rest being left for the drift
 # of many steps.
@@ -50,7 +50,8 @@ class ManifoldParameter(KeepsManifold, geoopt.ManifoldParameter):
     Raises:
         ValueError: If ``data`` has the wrong shape, is not finite, or is off the manifold.
             ``manifold.projx(data)`` moves it there.
-        TypeError: If ``data`` is no real floating tensor, or ``manifold`` is no manifold instance.
+        TypeError: If ``data`` is no floating tensor, if it is complex and the manifold's points are not, or
+            if ``manifold`` is no manifold instance.
 
     Example:
         >>> import torch
@@ -70,7 +71,7 @@ class ManifoldParameter(KeepsManifold, geoopt.ManifoldParameter):
         *,
         check: bool = True,
     ) -> "ManifoldParameter":
-        check_tensor("data", data)
+        check_real_or_complex("data", data)
         manifold = manifold_of(data) if manifold is None else manifold
         check_is_manifold(manifold)
         (check_on_manifold if check else check_shape)("data", plain(data), manifold)
@@ -145,7 +146,8 @@ def check_is_manifold(manifold: Any) -> None:
 
 
 def check_shape(name: str, data: Tensor, manifold: geoopt.Manifold) -> None:
-    """Refuse ``data`` whose shape no point of ``manifold`` has."""
+    """Refuse ``data`` whose shape no point of ``manifold`` has, or which is complex where points are real."""
+    check_field(name, data, manifold)
     ok, reason = manifold.check_point(data, explain=True)
     if not ok:
         raise ValueError(f"{name} has the wrong shape for the {manifold.name} manifold: {reason}.")

@@ -7,6 +7,7 @@ import geoopt
 import torch
 from torch import Tensor
 
+from .._complex import reals_in
 from .._dtypes import widest_dtype
 
 
@@ -17,15 +18,21 @@ class Pieces:
     """
 
     def __init__(
-        self, manifolds: Sequence[geoopt.Manifold], shapes: Sequence[torch.Size], device: torch.device
+        self,
+        manifolds: Sequence[geoopt.Manifold],
+        shapes: Sequence[torch.Size],
+        dtypes: Sequence[torch.dtype],
+        device: torch.device,
     ) -> None:
         self.euclidean = [isinstance(manifold, geoopt.Euclidean) for manifold in manifolds]
         self.counts: list[int] = []  # pieces in each parameter
-        self.widths: list[int] = []  # entries in each of those pieces
-        for manifold, shape, is_euclidean in zip(manifolds, shapes, self.euclidean, strict=True):
+        self.widths: list[int] = []  # real numbers in each of those pieces
+        for manifold, shape, dtype, is_euclidean in zip(
+            manifolds, shapes, dtypes, self.euclidean, strict=True
+        ):
             batch_dims = len(shape) if is_euclidean else len(shape) - manifold.ndim
             self.counts.append(math.prod(shape[:batch_dims]))
-            self.widths.append(math.prod(shape[batch_dims:]))
+            self.widths.append(math.prod(shape[batch_dims:]) * reals_in(dtype))
         self.dtype = widest_dtype(device)
 
     def __len__(self) -> int:

@@ -10,12 +10,14 @@ import geoopt
 import torch
 from torch import Tensor
 
-from .._checks import check_tensor
+from .._checks import check_real_or_complex
+from .._complex import as_reals, from_pairs, reals_in
 from .._dtypes import working_dtype
 from .._sharding import is_sharded
 from . import adapters
 from .base import Manifold, ambient
 from .constraints import manifolds_of
+from .membership import check_field
 from .parameter import start_value
 from .pieces import Pieces
 
@@ -26,14 +28,15 @@ class Product:
     """A point is a list of tensors, one for each parameter, and a tangent vector is one flat tensor.
 
     Flat vectors make a solver's algebra a few calls however many parameters there are. Their leading
-    dimensions, if any, are a batch of vectors at the same point.
+    dimensions, if any, are a batch of vectors at the same point. They are real: a complex entry fills two
+    places, so that no solver needs to know of complex numbers.
 
     The metric is the sum of the factors' own, unless :meth:`weighted` has given it ``weights``.
     """
 
     def __init__(self, parameters: Sequence[Tensor]) -> None:
         for parameter in parameters:
-            check_tensor("each parameter", parameter)
+            check_real_or_complex("each parameter", parameter)
             if is_sharded(parameter):
                 raise TypeError(
                     "A parameter is sharded, but this method moves all as one point, which each rank must "
@@ -41,17 +44,19 @@ class Product:
                 )
         # Of each part of a point.
         self.manifolds = manifolds_of(parameters)
+        for parameter, manifold in zip(parameters, self.manifolds, strict=True):
+            check_field("A parameter", parameter, manifold)
         self.shapes = [parameter.shape for parameter in parameters]
-        self.sizes = [math.prod(shape) for shape in self.shapes]
+        self.sizes = [parameter.numel() * reals_in(parameter.dtype) for parameter in parameters]
         self.dtypes = [working_dtype(parameter.dtype) for parameter in parameters]
         self.devices = [parameter.device for parameter in parameters]
         # Of a flat vector.
-        self.dtype = functools.reduce(torch.promote_types, self.dtypes)
+        self.dtype = functools.reduce(torch.promote_types, [dtype.to_real() for dtype in self.dtypes])
         self.device = self.devices[0]
         self.size = sum(self.sizes)
 
         self.eps = max(torch.finfo(parameter.dtype).eps for parameter in parameters)
-        self.pieces = Pieces(self.manifolds, self.shapes, self.device)
+        self.pieces = Pieces(self.manifolds, self.shapes, self.dtypes, self.device)
         self.weights: Tensor | None = None
 
     def weighted(self, weights: Tensor) -> "Product":
@@ -82,18 +87,25 @@ class Product:
         """A flat vector as one part for each parameter, in its shape and on its device."""
         batch = flat.shape[:-1]
         if len(self.sizes) == 1:
-            return [flat.reshape(batch + self.shapes[0])]
+            return [as_entries(flat, batch + self.shapes[0], self.dtypes[0])]
         layout = zip(flat.split(self.sizes, dim=-1), self.shapes, self.devices, self.dtypes, strict=True)
-        return [part.reshape(batch + shape).to(device, dtype) for part, shape, device, dtype in layout]
+        return [
+            as_entries(part, batch + shape, dtype).to(device, dtype) for part, shape, device, dtype in layout
+        ]
 
     def join(self, parts: Sequence[Tensor]) -> Tensor:
         """The inverse of :meth:`split`."""
         batch = parts[0].shape[: parts[0].ndim - len(self.shapes[0])]
-        if len(parts) == 1 and parts[0].dtype == self.dtype:
+        if len(parts) == 1 and parts[0].dtype == self.dtype == self.dtypes[0]:
             return parts[0].reshape(*batch, self.size)
-        pairs = zip(parts, self.sizes, strict=True)
+        pairs = zip(self._in_reals(parts), self.sizes, strict=True)
         flat = [part.reshape(*batch, size).to(self.device, self.dtype) for part, size in pairs]
         return torch.cat(flat, dim=-1)
+
+    def _in_reals(self, parts: Sequence[Tensor]) -> list[Tensor]:
+        """The part for a complex parameter may itself be real, as a user's vector can be."""
+        pairs = zip(parts, self.dtypes, strict=True)
+        return [as_reals(part.to(dtype)) if dtype.is_complex else part for part, dtype in pairs]
 
     def _factors(self, x: Point, flat: Tensor) -> Iterator[tuple[geoopt.Manifold, Tensor, Tensor]]:
         """Each factor's manifold, with its parts of the point and of a flat vector."""
@@ -136,7 +148,7 @@ class Product:
 
         Off the CPU the verdict is a tensor, which is not yet read.
         """
-        sums, insides = [part.sum() for part in y], map(adapters.is_inside, self.manifolds, y)
+        sums, insides = [as_reals(part).sum() for part in y], map(adapters.is_inside, self.manifolds, y)
         if self.device.type == "cpu":
             return all(map(math.isfinite, sums)) and all(insides)
         verdicts = [total.isfinite() for total in sums] + [own for own in insides if isinstance(own, Tensor)]
@@ -192,6 +204,11 @@ class Product:
         """That multiple for each factor that has one, unread."""
         limits = (adapters.step_limit(*factor) for factor in self._factors(x, u))
         return [limit.min().to(self.device) for limit in limits if limit is not None]
+
+
+def as_entries(numbers: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    """Real ``numbers`` in this shape, and paired up if they stand for entries of a complex ``dtype``."""
+    return from_pairs(numbers.reshape(*shape, 2)) if dtype.is_complex else numbers.reshape(shape)
 
 
 def _lowering(manifold: geoopt.Manifold, x: Tensor) -> Callable[[Tensor], Tensor]:

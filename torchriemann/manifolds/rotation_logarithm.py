@@ -1,9 +1,10 @@
-"""The matrix logarithm of rotations, half turns included."""
+"""The matrix logarithm of rotations and of unitary matrices, half turns included."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._dtypes import widest_like
 from ..linalg import batched
 from ..linalg.functions import arctan_columns, inverse
 from ..linalg.spectrum import sym
@@ -17,18 +18,20 @@ NEAR_HALF_TURN = -0.95
 
 
 def skew(A: Tensor) -> Tensor:
-    """The skew-symmetric part of each matrix."""
-    return (A - A.mT) / 2
+    """The skew-symmetric, or skew-Hermitian, part of each matrix."""
+    return (A - A.mH) / 2
 
 
 def rotation_logarithm(rotation: Tensor) -> Tensor:
     """The matrix logarithm, without derivatives. The skew part holds the angles' sines, and is stretched."""
     cosines, axes = batched.eigh(sym(rotation))
     angle_over_sine = 1 / torch.sinc(cosines.clamp(-1, 1).acos() / torch.pi)
-    value = skew(rotation) @ (axes * angle_over_sine[..., None, :]) @ axes.mT
+    value = skew(rotation) @ (axes * angle_over_sine[..., None, :]) @ axes.mH
     far = cosines[..., 0] < NEAR_HALF_TURN
     if far.any():
-        logarithms = [_logarithm_by_planes(matrix) for matrix in rotation[far].double().cpu().numpy()]
+        matrices = rotation[far].cpu()
+        logarithm = _logarithm_by_phases if rotation.is_complex() else _logarithm_by_planes
+        logarithms = [logarithm(matrix) for matrix in matrices.to(widest_like(matrices)).numpy()]
         value[far] = torch.from_numpy(np.stack(logarithms)).to(value)
     return value
 
@@ -38,8 +41,16 @@ def smooth_rotation_logarithm(rotation: Tensor, eps: float) -> Tensor:
     identity = identity_like(rotation)
     cosines, axes = batched.eigh(sym(rotation.detach()))
     lift = (eps**HALF_TURN_POWER - 1 - cosines).clamp_min(0)
-    denominator = rotation + identity + (axes * lift[..., None, :]) @ axes.mT
+    denominator = rotation + identity + (axes * lift[..., None, :]) @ axes.mH
     return 2 * arctan_columns(inverse(denominator) @ (rotation - identity))
+
+
+def _logarithm_by_phases(unitary: np.ndarray) -> np.ndarray:
+    """The logarithm from the complex Schur form, which is diagonal."""
+    from scipy.linalg import schur
+
+    form, basis = schur(unitary)
+    return basis * (1j * np.angle(form.diagonal())) @ basis.conj().T
 
 
 def _logarithm_by_planes(rotation: np.ndarray) -> np.ndarray:

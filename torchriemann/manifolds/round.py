@@ -61,10 +61,13 @@ class Round(Manifold):
         small, angle = _smooth_root(square)
         across = self.proju(x, torch.where(angle < WIDE_ANGLE, y - x, y + x))  # as long as the angle's sine
 
-        # Between opposite points every direction is shortest. Take the axis on which x is smallest.
+        # Between opposite points every direction is shortest. Take the axis on which x is smallest, or
+        # turn the phase of a complex point, which may have only one entry.
         rounding = DIRECTIONLESS_ROUNDINGS * torch.finfo(x.dtype).eps
         is_opposite = ~small & (self._in_radii(self.inner(x, across, keepdim=True), 2) <= rounding**2)
-        axis = torch.zeros_like(x).scatter(-1, x.abs().argmin(-1, keepdim=True), 1)
+        axis = (
+            1j * x if x.is_complex() else torch.zeros_like(x).scatter(-1, x.abs().argmin(-1, keepdim=True), 1)
+        )
         across = torch.where(is_opposite, self.proju(x, axis), across)
 
         length = self._in_radii(safe_sqrt(self.inner(x, across, keepdim=True)), 1)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_choice
+from .._complex import real_products, squared_moduli
 from ..linalg.definite import is_positive_definite
 from ..linalg.functions import expm, floor_eigenvalues
 from ..linalg.spectrum import sym
@@ -26,7 +27,7 @@ class SPD(Manifold):
 
     Set:
         :math:`\{X \in \mathbb{R}^{n \times n} : X = X^\top,\ X \succ 0\}`. A point has the shape ``(n, n)``,
-        and the tangent vectors are the symmetric matrices.
+        and the tangent vectors are the symmetric matrices. Complex points and vectors are Hermitian.
 
     Metric:
         - ``"affine-invariant"`` is :math:`\langle U, V \rangle = \operatorname{tr}(X^{-1} U X^{-1} V)`.
@@ -69,7 +70,8 @@ class SPD(Manifold):
 
     name = "SPD"
     ndim = 2
-    _requirement = "it must be symmetric"
+    allows_complex = True
+    _requirement = "it must be symmetric, or Hermitian if complex"
 
     def __init__(self, metric: str = "affine-invariant") -> None:
         super().__init__()
@@ -90,13 +92,14 @@ class SPD(Manifold):
         return METRICS[self.metric](x)
 
     def tangent_dim(self, x: Tensor) -> int:
-        return x.shape[-1] * (x.shape[-1] + 1) // 2
+        n = x.shape[-1]
+        return n * n if x.is_complex() else n * (n + 1) // 2
 
     def inner(self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False) -> Tensor:
         here = self.at(x)
         lifted_u = here.lift(sym(u))
         lifted_v = lifted_u if v is None or v is u else here.lift(sym(v))
-        return keep_dims((lifted_u * lifted_v).sum((-2, -1)), 2, keepdim)
+        return keep_dims(real_products(lifted_u, lifted_v).sum((-2, -1)), 2, keepdim)
 
     def lowering(self, x: Tensor) -> Callable[[Tensor], Tensor]:
         return self.at(x).lower
@@ -138,7 +141,7 @@ class SPD(Manifold):
 
     def dist2(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
         x, y = self._both_admitted(x, y)
-        return keep_dims(self.at(x).lifted_log(y).square().sum((-2, -1)), 2, keepdim)
+        return keep_dims(squared_moduli(self.at(x).lifted_log(y)).sum((-2, -1)), 2, keepdim)
 
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         # Parallel transport along the geodesic; for Bures-Wasserstein, its first-order approximation.
@@ -173,7 +176,7 @@ class SPD(Manifold):
         allowed = slack(x.dtype)
         x = measurable(x)
         x = x / x.abs().amax((-2, -1), keepdim=True)  # so that no square leaves the dtype's range
-        return frobenius(x - x.mT) > 2 * allowed * frobenius(x)
+        return frobenius(x - x.mH) > 2 * allowed * frobenius(x)
 
     def _check_shape(self, shape: tuple[int, ...], name: str) -> Verdict:
         return square_verdict(shape, name)
@@ -191,7 +194,8 @@ class SPD(Manifold):
     def _check_vector_on_tangent(
         self, x: Tensor, u: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
     ) -> Verdict:
-        return verdict(u - u.mT, (atol + rtol) * u.abs().amax((-2, -1), keepdim=True), "it is not symmetric")
+        what = "it is not Hermitian" if u.is_complex() else "it is not symmetric"
+        return verdict(u - u.mH, (atol + rtol) * u.abs().amax((-2, -1), keepdim=True), what)
 
     def extra_repr(self) -> str:
         return self.metric

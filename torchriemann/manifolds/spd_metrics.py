@@ -1,6 +1,6 @@
 """The geometries of positive definite matrices, each at one point ``x``.
 
-Arguments are symmetric, and the caller symmetrises results. All three have the same methods:
+Arguments are symmetric, or Hermitian, and the caller symmetrises results. All three have these methods:
 
 - ``lift`` is an isometry from tangent vectors into matrices under the Frobenius norm, and
   ``lifted_log(y)`` is the lift of ``log(y)``.
@@ -48,13 +48,13 @@ class AffineInvariant(_Factored):
     """``<U, V> = tr(X^-1 U X^-1 V)`` (Pennec, Fillard and Ayache)."""
 
     def lift(self, u: Tensor) -> Tensor:
-        return self.inverse_factor @ u @ self.inverse_factor.mT
+        return self.inverse_factor @ u @ self.inverse_factor.mH
 
     def _unlift(self, a: Tensor) -> Tensor:
-        return self.factor @ a @ self.factor.mT
+        return self.factor @ a @ self.factor.mH
 
     def lower(self, u: Tensor) -> Tensor:
-        return self.inverse_factor.mT @ self.lift(u) @ self.inverse_factor
+        return self.inverse_factor.mH @ self.lift(u) @ self.inverse_factor
 
     def gradient(self, egrad: Tensor) -> Tensor:
         return self.x @ egrad @ self.x
@@ -65,7 +65,7 @@ class AffineInvariant(_Factored):
     def retract(self, u: Tensor) -> Tensor:
         """``X + U + U X^-1 U / 2``, which is positive definite for every ``U``."""
         half = self.inverse_factor @ u
-        return self.x + u + half.mT @ half / 2
+        return self.x + u + half.mH @ half / 2
 
     def exp(self, u: Tensor) -> Tensor:
         return self._unlift(expm(self.lift(u)))
@@ -78,7 +78,7 @@ class AffineInvariant(_Factored):
 
     def transport(self, y: Tensor, v: Tensor) -> Tensor:
         carrier = self.factor @ _root_for_transport(self.lift(y)) @ self.inverse_factor
-        return carrier @ v @ carrier.mT
+        return carrier @ v @ carrier.mH
 
     def from_noise(self, noise: Tensor) -> Tensor:
         return self._unlift(noise)
@@ -164,27 +164,27 @@ class BuresWasserstein(_Factored):
     def exp(self, u: Tensor) -> Tensor:
         """A geodesic reaches the singular matrices where ``I + S`` does, and is reflected there."""
         moved = self.factor + self.lift(u)
-        return moved @ moved.mT
+        return moved @ moved.mH
 
     retract = exp
 
     def _partner(self, y: Tensor, root_of: Callable[[Tensor], Tensor] = sqrtm) -> Tensor:
         """The factor of ``y`` that is nearest to this point's. Scaling keeps the product in range."""
         size = self.x.detach().abs().amax((-2, -1), keepdim=True)
-        root = root_of(self.factor.mT @ (y / size) @ self.factor / size)
-        return self.inverse_factor.mT @ root * size
+        root = root_of(self.factor.mH @ (y / size) @ self.factor / size)
+        return self.inverse_factor.mH @ root * size
 
     def lifted_log(self, y: Tensor) -> Tensor:
         return self._partner(y) - self.factor
 
     def log(self, y: Tensor) -> Tensor:
-        return 2 * self.lifted_log(y) @ self.factor.mT
+        return 2 * self.lifted_log(y) @ self.factor.mH
 
     def transport(self, y: Tensor, v: Tensor) -> Tensor:
-        return 2 * self.lift(v) @ self._partner(y, _root_for_transport).mT
+        return 2 * self.lift(v) @ self._partner(y, _root_for_transport).mH
 
     def from_noise(self, noise: Tensor) -> Tensor:
-        return 2 * noise @ self.factor.mT
+        return 2 * noise @ self.factor.mH
 
     mean_guess = staticmethod(AffineInvariant.mean_guess)
 

@@ -21,7 +21,8 @@ def _turning_part(x: Tensor, u: Tensor) -> Tensor:
 class SpecialOrthogonal(Stiefel):
     r"""Rotations, as square orthogonal matrices of determinant 1.
 
-    ``projx`` gives the nearest rotation, also where the nearest orthogonal matrix is a reflection.
+    ``projx`` gives the nearest rotation, also where the nearest orthogonal matrix is a reflection. Points
+    are real: for unitary matrices, use square complex ones on :class:`~torchriemann.Stiefel`.
 
     Set:
         :math:`\{X \in \mathbb{R}^{n \times n} : X^\top X = I,\ \det X = 1\}`. A point has the shape
@@ -53,6 +54,7 @@ class SpecialOrthogonal(Stiefel):
     """
 
     name = "SpecialOrthogonal"
+    allows_complex = False
     _requirement = "it must be orthogonal, with determinant +1"
 
     def projx(self, x: Tensor) -> Tensor:

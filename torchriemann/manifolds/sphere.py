@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_real
+from .._complex import reals_in
 from .base import HessianMap, Verdict, dot, nan_if_infinite, verdict
 from .membership import measurable, slack
 from .round import Round, direction_of
@@ -17,7 +18,7 @@ class Sphere(Round):
 
     Set:
         :math:`\{x \in \mathbb{R}^n : \|x\| = r\}`. A point has the shape ``(n,)``, so a matrix is a
-        batch of rows.
+        batch of rows. Points may be complex, so a complex ``(n, 1)`` tensor holds ``n`` points of the circle.
 
     Metric:
         The ambient one, :math:`\langle u, v \rangle = u^\top v`. Geodesics are great circles, and the
@@ -49,6 +50,7 @@ class Sphere(Round):
 
     name = "Sphere"
     ndim = 1
+    allows_complex = True
     radius = 1.0  # also that of a stored sphere which has none of its own
 
     def __init__(self, radius: float = 1.0) -> None:
@@ -63,7 +65,7 @@ class Sphere(Round):
         return value if self.radius == 1 else value * self.radius**-power
 
     def tangent_dim(self, x: Tensor) -> int:
-        return x.shape[-1] - 1
+        return reals_in(x.dtype) * x.shape[-1] - 1
 
     def projx(self, x: Tensor) -> Tensor:
         return self._normalised(direction_of(x))

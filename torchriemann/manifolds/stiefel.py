@@ -31,14 +31,14 @@ class Stiefel(Frames):
 
     Set:
         :math:`\{X \in \mathbb{R}^{n \times p} : X^\top X = I\}`. A point has the shape ``(n, p)``, with
-        :math:`n \ge p`.
+        :math:`n \ge p`. A complex one has :math:`X^H X = I`, and square complex points are the unitary group.
 
     Metric:
         The ambient one, :math:`\langle U, V \rangle = \operatorname{tr}(U^\top V)`, where
         ``geoopt.Stiefel()`` has the canonical one. ``logmap``, and so the distance and the mean, have no
         closed form, and iterate until a geodesic arrives. One that is shorter than :math:`\pi` is the
         shortest. A longer one need not be, and its length is then an upper bound on the distance. If none is
-        found, as between square frames whose determinants differ, that is a ``ValueError``.
+        found, as between real square frames whose determinants differ, that is a ``ValueError``.
 
     Cost:
         :math:`O(n p^2)` for projections, steps, transport and Hessian products. Nothing larger than
@@ -80,7 +80,7 @@ class Stiefel(Frames):
 
     def tangent_dim(self, x: Tensor) -> int:
         n, p = x.shape[-2:]
-        return n * p - p * (p + 1) // 2
+        return (2 * n - p) * p if x.is_complex() else n * p - p * (p + 1) // 2
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
         return fastest("frame_tangent", _tangent_part, x, u)

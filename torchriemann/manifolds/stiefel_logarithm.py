@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._dtypes import widened, widest_dtype
+from .._dtypes import widened, widest_like
 from ..kernels.transforms import beneath_vectorize, is_differentiated
 from ..linalg.spectrum import sym
 from .frames import polar_factor, stiefel_geodesic, with_derivatives_of
@@ -25,7 +25,7 @@ def stiefel_logarithm(x: Tensor, y: Tensor) -> Tensor:
     start, end, p = x.detach(), y.detach(), x.shape[-1]
     # Householder's Q is orthonormal even if the spans overlap, and a geodesic may need the spare directions.
     basis = torch.cat([start, torch.linalg.qr(torch.cat([start, end], dim=-1)).Q[..., p:]], dim=-1)
-    target = polar_factor((basis.mT @ end).to(widest_dtype(x.device)))
+    target = polar_factor((basis.mH @ end).to(widest_like(x)))
     z = velocity_to(target.reshape(-1, *target.shape[-2:])).reshape(target.shape)
     value = basis @ z.to(x.dtype)
     if is_differentiated(x) or is_differentiated(y):
@@ -35,7 +35,7 @@ def stiefel_logarithm(x: Tensor, y: Tensor) -> Tensor:
 
 def _corrected(u: Tensor, x: Tensor, y: Tensor, correction: "_Correction") -> Tensor:
     def tangent(v: Tensor) -> Tensor:
-        return v - x @ sym(x.mT @ v)
+        return v - x @ sym(x.mH @ v)
 
     for _ in range(DIFFERENTIATED_CORRECTIONS):
         velocity = tangent(u)
@@ -54,7 +54,7 @@ class _Correction:
 
     def __call__(self, v: Tensor, is_adjoint: bool) -> Tensor:
         shot, share = self.shot, torch.finfo(v.dtype).eps
-        coordinates = self.basis.mT @ v
+        coordinates = self.basis.mH @ v
         within = coordinates.to(self.dtype)
         if is_adjoint:
             within = shot.carried_forward(shot.response(shot.solve_normal(within, share)))
@@ -63,7 +63,7 @@ class _Correction:
         result = self.basis @ within.to(v.dtype)
         if self.across is None:
             return result
-        return result + (v - self.basis @ coordinates) @ (self.across.mT if is_adjoint else self.across)
+        return result + (v - self.basis @ coordinates) @ (self.across.mH if is_adjoint else self.across)
 
 
 def _corrections(v: Tensor, correction: _Correction, is_adjoint: bool) -> Tensor:

@@ -30,7 +30,7 @@ class NoGeodesic(ValueError, torch.linalg.LinAlgError):
 def velocity_to(target: Tensor) -> Tensor:
     """That of the shortest geodesic found to each of a flat batch of frames, ``(count, m, p)``."""
     if target.shape[-2] == target.shape[-1]:
-        if (torch.linalg.det(target) < 0).any():
+        if _are_reflections(target).any():
             raise NoGeodesic(
                 "x and y are square with determinants of opposite signs, so no path on Stiefel joins them. "
                 "Flip the sign of one column."
@@ -64,6 +64,11 @@ def velocity_to(target: Tensor) -> Tensor:
     return z
 
 
+def _are_reflections(square: Tensor) -> Tensor:
+    """No path leads from the identity to those. The unitary group is connected, and has none."""
+    return (torch.linalg.det(square).real < 0) & (not square.is_complex())
+
+
 def _start_like(target: Tensor) -> Tensor:
     return torch.eye(*target.shape[-2:], dtype=target.dtype, device=target.device)
 
@@ -79,7 +84,9 @@ def _along_the_chord(target: Tensor) -> Tensor:
 def _along_a_straightened_path(target: Tensor, attempt: int = 0) -> Tensor:
     """Each inner point of the path moves to the frame that is nearest to its neighbours' mean."""
     start, steps = _start_like(target), PATH_STEPS * (1 + attempt)
-    shares = torch.linspace(0, 1, steps + 1, dtype=target.dtype, device=target.device)[:, None, None, None]
+    shares = torch.linspace(0, 1, steps + 1, dtype=target.real.dtype, device=target.device)[
+        :, None, None, None
+    ]
     nudge = NUDGE * _random.normal(start.shape, start, _random.seeded(attempt))
     path = polar_factor(start + shares * (target - start) + shares * (1 - shares) * nudge)
     excess = OVER_RELAXATION if attempt else 0.0
@@ -98,8 +105,8 @@ def _by_the_least_rotation(target: Tensor) -> Tensor:
     p = target.shape[-1]
     rest = torch.linalg.qr(target, mode="complete").Q[..., p:]
     left, _, right = torch.linalg.svd(rest[..., p:, :])
-    rest = rest @ right.mT
+    rest = rest @ right.mH
     # If the nearest completion is a reflection, its weakest direction gives way.
-    is_reflection = torch.linalg.det(torch.cat([target, rest @ left.mT], dim=-1)) < 0
+    is_reflection = _are_reflections(torch.cat([target, rest @ left.mH], dim=-1))
     rest[..., -1] = torch.where(is_reflection[..., None], -rest[..., -1], rest[..., -1])
-    return skew(rotation_logarithm(torch.cat([target, rest @ left.mT], dim=-1)))[..., :p]
+    return skew(rotation_logarithm(torch.cat([target, rest @ left.mH], dim=-1)))[..., :p]

@@ -10,6 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._complex import real_products, squared_moduli
 from ..linalg import batched
 from .frames import identity_like
 from .membership import frobenius
@@ -43,7 +44,7 @@ def _with_top(z: Tensor, top: Tensor) -> Tensor:
 
 
 def _square(z: Tensor) -> Tensor:
-    return z.square().sum((-2, -1), keepdim=True)
+    return squared_moduli(z).sum((-2, -1), keepdim=True)
 
 
 class _Turn:
@@ -51,10 +52,15 @@ class _Turn:
 
     def __init__(self, W: Tensor) -> None:
         self.angles, self.axes = batched.eigh(W * -1j)
+        self._is_complex = W.is_complex()
         self._inverse_axes = self.axes.conj_physical().mT
 
     def _function(self, values: Tensor) -> Tensor:
-        return ((self.axes * values[..., None, :]) @ self._inverse_axes).real
+        return self._from_axes(self.axes * values[..., None, :])
+
+    def _from_axes(self, left: Tensor) -> Tensor:
+        product = left @ self._inverse_axes
+        return product if self._is_complex else product.real
 
     @cached_property
     def rotation(self) -> Tensor:
@@ -73,7 +79,7 @@ class _Turn:
         """``exp(-W)`` times the derivative of ``exp(W)`` along ``change``, or that map's adjoint."""
         gains = self._gains.conj_physical() if is_adjoint else self._gains
         in_axes = self._inverse_axes @ change.to(self.axes.dtype) @ self.axes
-        return (self.axes @ (in_axes * gains) @ self._inverse_axes).real
+        return self._from_axes(self.axes @ (in_axes * gains))
 
 
 def _mean_phase(angles: Tensor) -> Tensor:
@@ -86,13 +92,13 @@ class Shot:
 
     def __init__(self, z: Tensor) -> None:
         self.p = z.shape[-1]
-        self.whole, self.spin = _Turn(_padded(z) - _padded(z).mT), _Turn(_top(z))
+        self.whole, self.spin = _Turn(_padded(z) - _padded(z).mH), _Turn(_top(z))
 
     def carried_back(self, v: Tensor) -> Tensor:
-        return self.whole.rotation.mT @ v @ self.spin.rotation
+        return self.whole.rotation.mH @ v @ self.spin.rotation
 
     def carried_forward(self, v: Tensor) -> Tensor:
-        return self.whole.rotation @ v @ self.spin.rotation.mT
+        return self.whole.rotation @ v @ self.spin.rotation.mH
 
     def miss(self, target: Tensor) -> Tensor:
         """From the end to the ``target``."""
@@ -101,7 +107,7 @@ class Shot:
 
     def response(self, change: Tensor) -> Tensor:
         """How the end moves for this change of the velocity."""
-        moved = self.whole.rate(_padded(change) - _padded(change).mT)[..., : self.p]
+        moved = self.whole.rate(_padded(change) - _padded(change).mH)[..., : self.p]
         return _with_top(moved, _top(moved) - self.spin.rate(_top(change)))
 
     def adjoint_response(self, v: Tensor) -> Tensor:
@@ -111,7 +117,7 @@ class Shot:
 
     def across(self) -> Tensor:
         """The end moves by ``W`` times this matrix, for a change ``W`` that is orthogonal to the span."""
-        return self.whole.average[..., : self.p, : self.p] @ self.spin.rotation.mT
+        return self.whole.average[..., : self.p, : self.p] @ self.spin.rotation.mH
 
     def solve_normal(self, b: Tensor, share: Tensor | float, damping: Tensor | float = 0.0) -> Tensor:
         """Conjugate gradients on ``adjoint_response(response(z)) + damping * z = b``, to that ``share``."""
@@ -125,7 +131,7 @@ class Shot:
             if not is_open.any():
                 break
             image = self.adjoint_response(self.response(direction)) + damping * direction
-            curvature = (direction * image).sum((-2, -1), keepdim=True)
+            curvature = real_products(direction, image).sum((-2, -1), keepdim=True)
             length = torch.where(is_open & (curvature > 0), energy / curvature, 0)
             z, residual = z + length * direction, residual - length * image
             earlier, energy = energy, _square(residual)
@@ -139,7 +145,7 @@ def shot_at(target: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
     Returns them, and their lengths, which are infinite where the geodesic has not arrived.
     """
     z, eps = z.clone(), torch.finfo(target.dtype).eps
-    caution = z.new_full((len(z), 1, 1), FIRST_CAUTION)
+    caution = z.real.new_full((len(z), 1, 1), FIRST_CAUTION)
     errors = frobenius(Shot(z).miss(target))
     for _ in range(MOST_SHOTS):
         has_hope = caution.flatten() < MOST_CAUTION

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from .._checks import check_int, check_real
+from .._checks import check_int, check_real, refuse_complex
 from .._dtypes import widened
 from .._state import Record
 from ..linalg.functions import expm, logm, powm, sqrtm
@@ -114,6 +114,8 @@ class SPDBatchNorm(ManifoldModule):
                 The running figures are then left as they were.
         """
         check_last_dims(self, x, self.num_features, self.num_features)
+        refuse_complex("x", x)
+        refuse_complex("SPDBatchNorm's point", self.point)
         point = widened(self.point)
         batch = x.to(point.dtype).reshape(-1, self.num_features, self.num_features)
         if self.training and batch.shape[0] < 2:

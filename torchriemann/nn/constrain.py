@@ -8,12 +8,13 @@ import geoopt
 import torch
 from torch import Tensor
 
-from .._dtypes import working_dtype
+from .._dtypes import is_inexact, working_dtype
 from .._precision import full_precision
 from .._sharding import whole, write_whole
 from .._torch_internals import own_parameters
 from ..manifolds import adapters
 from ..manifolds.constraints import arranged, attach, constraints_of, detach, living, manifolds_of
+from ..manifolds.membership import check_field
 from ..manifolds.parameter import check_is_manifold, is_on, manifold_of
 from ..tangent.report import Check
 
@@ -52,7 +53,8 @@ def constrain(module: Module, name: str, manifold: geoopt.Manifold | None, *, di
     Raises:
         ValueError: If there is no such parameter, if its shape or its values give no point, as a zero row
             gives none on a sphere, or if it has another constraint by other means. Nothing is changed then.
-        TypeError: If ``manifold`` is no manifold instance, or the parameter is not real and floating.
+        TypeError: If ``manifold`` is no manifold instance, if the parameter is not floating, or if it is
+            complex and the manifold's points are not.
 
     See Also:
         :func:`~torchriemann.check_model`, :func:`~torchriemann.project_`
@@ -79,6 +81,7 @@ def constrain(module: Module, name: str, manifold: geoopt.Manifold | None, *, di
         detach(owner, own_name)
         return module
     check_is_manifold(manifold)
+    check_field(name, p, manifold)
     layout = _checked_dim(dim, p, name), _padding_of(owner, own_name)
     for other, constraint in living():
         is_tied = other is p and constraint is not constraints_of(owner).get(own_name)
@@ -122,10 +125,8 @@ def _parameter_named(module: torch.nn.Module, name: str) -> tuple[torch.nn.Modul
         )
     if torch.nn.parameter.is_lazy(p):
         raise ValueError(f"{name} has no shape yet. Run the lazy module once before you constrain it.")
-    if not p.is_floating_point():
-        raise TypeError(
-            f"{name} must have a real floating dtype, got {p.dtype}. Constrain it before quantizing."
-        )
+    if not is_inexact(p):
+        raise TypeError(f"{name} must have a floating dtype, got {p.dtype}. Constrain it before quantizing.")
     return owner, own_name, p
 
 

@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from .._checks import check_int, check_real, check_tensor
+from .._checks import check_int, check_real, check_tensor, refuse_complex
 from .._dtypes import widened
 from .._state import Defined, Record
 from .._storage import Loadable
@@ -77,6 +77,8 @@ class BiMap(ManifoldModule):
             Symmetric matrices in the parameter's dtype, ``(..., out_features, out_features)``.
         """
         check_last_dims(self, x, self.in_features, self.in_features)
+        refuse_complex("x", x)
+        refuse_complex("BiMap's weight", self.point)
         W = widened(self.point)
         return rounded_definite(congruence(W, x.to(W.dtype)), self.point.dtype)
 
@@ -169,6 +171,7 @@ class LogEig(Loadable, Defined):
         Raises:
             ValueError: If a matrix is not positive definite. It is also a ``torch.linalg.LinAlgError``.
         """
+        check_tensor("x", x)
         log = logm(x)
         return pack_triangle(log) if self.flatten else log
 

@@ -104,7 +104,8 @@ def minimize(
             stops the run.
         verbose: Show a progress bar.
         grad: ``grad(x)`` is the Euclidean gradient, used instead of autograd's. ``x`` and the result are
-            tensors shaped like ``x0``, or lists of them if ``x0`` is a list.
+            tensors shaped like ``x0``, or lists of them if ``x0`` is a list. For a complex ``x`` it is
+            ``df/dRe + i df/dIm``, as in autograd.
         hess: ``hess(x, u)`` is the Euclidean Hessian times ``u``, likewise. First-order methods need it only
             for the default test of convergence. Given ``grad`` alone, products are differences of it.
         max_time: Seconds after which the run ends at its latest iterate; by default there is no limit. A

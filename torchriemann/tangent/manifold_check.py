@@ -8,9 +8,11 @@ import torch
 from torch import Generator, Tensor
 
 from .. import _random
-from .._checks import check_tensor
+from .._checks import check_real_or_complex
+from .._complex import as_reals
 from .._precision import in_full_float32
 from ..manifolds import Manifold, adapters
+from ..manifolds.membership import check_field
 from ..manifolds.parameter import unchecked
 from .checks import check_gradient, check_hessian
 from .inference import ordinary
@@ -53,7 +55,8 @@ def check_manifold(manifold: geoopt.Manifold, x: Tensor, generator: Generator | 
     See Also:
         :class:`~torchriemann.Manifold`, :func:`~torchriemann.check_gradient`
     """
-    check_tensor("x", x)
+    check_real_or_complex("x", x)
+    check_field("x", x, manifold)
     x = ordinary(x).detach()
     eps = torch.finfo(x.dtype).eps
     tolerance = max(FINEST_MEMBERSHIP, AGREEMENT_MULTIPLE * eps**AGREEMENT_POWER)
@@ -132,7 +135,7 @@ class _ManifoldTrial:
         weights = _random.normal(invariant(x).shape, x, self.generator) / largest
 
         def cost(point: Tensor) -> Tensor:
-            return (weights * invariant(point)).sin().sum()
+            return as_reals(weights * invariant(point)).sin().sum()
 
         for check in (check_gradient, check_hessian):
             self.report.include(check(cost, unchecked(x, manifold), self.generator))

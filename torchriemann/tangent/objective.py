@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from numbers import Real
+from numbers import Complex
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -280,7 +280,17 @@ def gradients_set_aside(leaves: Sequence[Tensor]) -> Iterator[None]:
             leaf.grad = grad
 
 
+def refuse_complex_loss(loss: Any) -> None:
+    """A Hermitian form is real in value, but not in dtype, so this mistake has a remedy of its own."""
+    if isinstance(loss, Tensor) and loss.is_complex():
+        raise ValueError(
+            f"The cost must return a real scalar tensor, got dtype {loss.dtype}. If its imaginary part is "
+            "only rounding, return its .real."
+        )
+
+
 def _check_loss(loss: Any) -> None:
+    refuse_complex_loss(loss)
     if not isinstance(loss, Tensor) or loss.numel() != 1 or not loss.is_floating_point():
         got = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else type(loss).__name__
         raise ValueError(f"The cost must return a real scalar tensor, got {got}. Return its sum or mean.")
@@ -326,8 +336,8 @@ class FunctionObjective(Objective):
             return CostOutput(self.cost(*leaves), leaves)
         with torch.no_grad():
             loss = self.cost(*self._copies(x))
-        if isinstance(loss, Real | np.ndarray):
-            loss = torch.tensor(np.asarray(loss, dtype=float), device="cpu")
+        if isinstance(loss, Complex | np.ndarray):  # which every number is
+            loss = torch.tensor(np.asarray(loss) + np.float64(0), device="cpu")
         if isinstance(loss, Tensor) and not loss.isfinite().all():  # grad need not be defined out here
             return CostOutput(loss, x, [None] * len(x))
         return CostOutput(loss, x, self._supplied("grad", self.grad, x))

@@ -60,6 +60,7 @@ class TangentOperator:
 
         Args:
             rows: Shape ``(k, size)``. Each row holds the entries of all parameters, one after the other.
+                It is real, and has a complex entry's real and imaginary part side by side.
 
         Returns:
             The products, of shape ``(k, size)``.

@@ -8,8 +8,10 @@ from torch import Generator, Tensor
 
 from .. import _random
 from .._checks import check_choice, check_int
+from .._complex import as_reals
 from .._precision import in_full_float32
 from ..kernels import khatri_rao
+from ..manifolds.product import as_entries
 from .space import Layout, Space
 
 KINDS = ("haar", "gaussian", "coordinate", "khatri-rao")
@@ -99,8 +101,8 @@ def _rank_one(space: Space, count: int, generator: Generator | None) -> Tensor:
     """For each parameter, an outer product of Gaussian vectors, one for each of its dimensions."""
     parts = []
     for x in space.x:
-        factors = [_random.normal([n, count], x, generator) for n in x.shape or (1,)]
-        parts.append(khatri_rao(*factors).mT.reshape(count, *x.shape))
+        factors = [_random.normal([n, count], x.real, generator) for n in as_reals(x).shape or (1,)]
+        parts.append(as_entries(khatri_rao(*factors).mT, (count, *x.shape), x.dtype))
     return space.product.from_noise(space.x, space.product.join(parts))
 
 

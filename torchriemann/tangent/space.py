@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import _random
-from .._checks import check_tensor
+from .._checks import check_real_or_complex, check_tensor
 from .._dtypes import widest_dtype
 from .._precision import in_full_float32
 from ..linalg.orthonormal import InnerProduct
@@ -30,7 +30,7 @@ def as_parameters(name: str, given: Any) -> list[Any]:
     if not parameters:
         raise ValueError(f"{name} is empty. Pass a ManifoldParameter or a list of them.")
     for parameter in parameters:
-        check_tensor(name, parameter)
+        check_real_or_complex(name, parameter)
     for parameter, manifold in zip(parameters, manifolds_of(parameters), strict=True):
         check_on_manifold(name, parameter, manifold)
     return parameters
@@ -110,12 +110,12 @@ class Space(InnerProduct):
     def dim(self) -> int:
         """Exact for our manifolds. For others it is the ambient size, and frames find the rest."""
         total = 0
-        for manifold, x in zip(self.product.manifolds, self.x, strict=True):
+        for manifold, x, size in zip(self.product.manifolds, self.x, self.product.sizes, strict=True):
             if isinstance(manifold, Manifold):
                 points = math.prod(x.shape[: x.ndim - manifold.ndim])
                 total += points * manifold.tangent_dim(x)
             else:
-                total += x.numel()
+                total += size
         return total
 
     def inner(self, u: Tensor, v: Tensor) -> float:
@@ -161,8 +161,8 @@ class Layout:
         """The user's vector or batch ``u`` with shape ``(*batch, size)``. Errors call it ``name``."""
         product = self.space.product
         parts = [u] if isinstance(u, Tensor) else list(u)
-        for part in parts:
-            check_tensor(name, part)
+        for part, dtype in zip(parts, product.dtypes, strict=False):
+            (check_real_or_complex if dtype.is_complex else check_tensor)(name, part)
         batch = parts[0].shape[: parts[0].ndim - len(product.shapes[0])] if parts else torch.Size()
         if [part.shape for part in parts] != [batch + shape for shape in product.shapes]:
             raise ValueError(

@@ -11,7 +11,7 @@ import scipy.sparse
 import sklearn
 import torch
 from support import close, labelled, randn, spd, two_views
-from zoo import WITH_LOGARITHM, ZOO, draw
+from zoo import ALL_WITH_LOGARITHM, REAL_AND_COMPLEX, draw
 
 import torchriemann as tr
 from torchriemann.optim.minimize import METHODS
@@ -234,27 +234,27 @@ def test_a_batch_of_problems(agrees, method):
     agrees(run, torch.stack([spd(4) for _ in range(3)]), tol=1e-6)
 
 
-@pytest.mark.parametrize("name", ZOO)
+@pytest.mark.parametrize("name", REAL_AND_COMPLEX)
 def test_manifolds_and_minibatch_optimizers(agrees, name):
     def run(manifold, start):
         assert tr.check_manifold(manifold, start).passed
         x, plain = tr.ManifoldParameter(start.clone(), manifold), torch.nn.Parameter(start.clone())
         for optimizer in (tr.optim.RiemannianAdam([x, plain]), tr.optim.RiemannianSGD([x, plain], 0.01, 0.5)):
-            (x * plain).sum().backward()
+            (x * plain).real.sum().backward()
             optimizer.step()
-        return manifold.frechet_mean(torch.stack([x, start])) if name in WITH_LOGARITHM else x
+        return manifold.frechet_mean(torch.stack([x, start])) if name in ALL_WITH_LOGARITHM else x
 
     agrees(run, *draw(name, torch.float64), tol=1e-7)
 
 
-@pytest.mark.parametrize("name", ZOO)
+@pytest.mark.parametrize("name", REAL_AND_COMPLEX)
 def test_constraints_under_torchs_optimizers(agrees, name):
     def run(manifold, start):
         module = torch.nn.ParameterDict({"x": start.as_subclass(torch.Tensor)})
         tr.constrain(module, "x", manifold, dim=0 if start.ndim == 2 else None)
         optimizer = tr.optim.constrained(torch.optim.AdamW(module.parameters(), 0.02), module)
         for _ in range(2):
-            module.x.sin().sum().backward()
+            module.x.sin().real.sum().backward()
             optimizer.step()
         assert tr.check_model(module)
         return tr.project_(module).x

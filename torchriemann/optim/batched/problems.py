@@ -12,7 +12,7 @@ from ..._dtypes import widest_dtype
 from ...manifolds.product import Point
 from ...tangent.evaluation import ORDINARY_RANGE_POWER, UNIT_HEADROOM
 from ...tangent.inference import ordinary, recording
-from ...tangent.objective import CostOutput, FunctionObjective
+from ...tangent.objective import CostOutput, FunctionObjective, refuse_complex_loss
 from ...tangent.second_derivatives import CENTRAL_STEP_POWER, Graph, is_autograd_refusal
 from .product import BatchProduct, dots, lengths, scaled
 
@@ -66,6 +66,7 @@ class Problems(FunctionObjective):
         count = self.product.count
         if isinstance(losses, np.ndarray) and self.grad is not None:
             losses = torch.tensor(losses, dtype=torch.float64, device="cpu")
+        refuse_complex_loss(losses)
         if not isinstance(losses, Tensor) or losses.shape != (count,) or not losses.is_floating_point():
             got = f"shape {tuple(losses.shape)}" if isinstance(losses, Tensor) else type(losses).__name__
             raise ValueError(

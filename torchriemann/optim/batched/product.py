@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._dtypes import widest_dtype
 from ...manifolds import adapters
 from ...manifolds.pieces import Pieces
-from ...manifolds.product import Point, Product
+from ...manifolds.product import Point, Product, as_entries
 
 
 def dots(u: Tensor, v: Tensor) -> Tensor:
@@ -49,18 +49,18 @@ class BatchProduct(Product):
             raise ValueError("With batched=True, the tensors of x0 must be on one device. Move them there.")
         self.count = self.shapes[0][0]
         self.widths = [size // self.count for size in self.sizes]
-        self.pieces = Pieces(self.manifolds, [shape[1:] for shape in self.shapes], self.device)
+        self.pieces = Pieces(self.manifolds, [shape[1:] for shape in self.shapes], self.dtypes, self.device)
 
     def split(self, flat: Tensor) -> list[Tensor]:
         batch = flat.shape[:-2]
         if len(self.widths) == 1:
-            return [flat.reshape(batch + self.shapes[0])]
+            return [as_entries(flat, batch + self.shapes[0], self.dtypes[0])]
         layout = zip(flat.split(self.widths, dim=-1), self.shapes, self.dtypes, strict=True)
-        return [part.reshape(batch + shape).to(dtype) for part, shape, dtype in layout]
+        return [as_entries(part, batch + shape, dtype).to(dtype) for part, shape, dtype in layout]
 
     def join(self, parts: Sequence[Tensor]) -> Tensor:
         batch = parts[0].shape[: parts[0].ndim - len(self.shapes[0])]
-        pairs = zip(parts, self.widths, strict=True)
+        pairs = zip(self._in_reals(parts), self.widths, strict=True)
         rows = [part.reshape(*batch, self.count, width).to(self.dtype) for part, width in pairs]
         return rows[0] if len(rows) == 1 else torch.cat(rows, dim=-1)
 

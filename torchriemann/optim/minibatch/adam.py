@@ -9,7 +9,7 @@ from torch.optim.adam import adam
 from ..._checks import check_real
 from ...kernels import frames
 from ...kernels.spheres import SphereRule
-from ...manifolds import SpecialOrthogonal, Stiefel
+from ...manifolds import SpecialOrthogonal, Stiefel, adapters
 from ..state import AdamState, Group, Params
 from .base import Minibatch
 from .batch import StepBatch, step_count
@@ -119,7 +119,7 @@ class RiemannianAdam(Minibatch[AdamState]):
             return _move_small_frames(batch, x, egrad, state, group)
         grad = riemannian_gradient(batch, x, egrad, group)
         mean = _running_mean(state.get("exp_avg"), grad, float(group["betas"][0]))
-        u = mean * _multiples(batch, batch.manifold.component_inner(x, grad), state, group)
+        u = mean * _multiples(batch, adapters.component_squares(batch.manifold, x, grad), state, group)
         y, state["exp_avg"] = retract_and_carry(batch, x, u, mean, group)
         return y
 

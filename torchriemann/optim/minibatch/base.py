@@ -88,7 +88,9 @@ class Minibatch(torch.optim.Optimizer, Generic[ParameterStateT]):
                     if name == "step":
                         self.state[p][name] = host_scalar(float(value))
                     elif isinstance(value, Tensor):
-                        self.state[p][name] = value.to(p.device, working_dtype(p.dtype), copy=True)
+                        dtype = working_dtype(p.dtype)  # a complex point has a real mean square
+                        dtype = dtype if value.is_complex() else dtype.to_real()
+                        self.state[p][name] = value.to(p.device, dtype, copy=True)
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]

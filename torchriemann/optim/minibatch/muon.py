@@ -45,7 +45,7 @@ class RiemannianMuon(Minibatch[SGDState]):
         replicated: As for :class:`~torchriemann.optim.RiemannianAdam`.
 
     Raises:
-        ValueError: From ``step``, for a parameter on any other manifold, or a complex one.
+        ValueError: From ``step``, for a parameter on any other manifold.
 
     Example:
         >>> import torch
@@ -107,11 +107,10 @@ class RiemannianMuon(Minibatch[SGDState]):
         return False
 
     def _move(self, batch: StepBatch, x: Tensor, egrad: Tensor, state: SGDState, group: Group) -> Tensor:
-        if x.is_complex() or not isinstance(batch.manifold, (*SPHERES, *FRAMES, geoopt.Euclidean)):
-            where = "complex" if x.is_complex() else f"on the {batch.manifold.name} manifold"
+        if not isinstance(batch.manifold, (*SPHERES, *FRAMES, geoopt.Euclidean)):
             raise ValueError(
-                f"RiemannianMuon moves real frames, spheres and plain parameters, but one of params is "
-                f"{where}. Give that to RiemannianAdam."
+                "RiemannianMuon moves frames, spheres and plain parameters, but one of params is on the "
+                f"{batch.manifold.name} manifold. Give that to RiemannianAdam."
             )
         group = group | {"decoupled_weight_decay": True}
         grad = riemannian_gradient(batch, x, egrad, group)

@@ -14,7 +14,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._dtypes import working_dtype
+from ..._complex import as_reals
+from ..._dtypes import is_inexact, working_dtype
 from ..._sharding import holds_on_all_ranks, own_part
 from ..._torch_internals import norm_of_each, write_count
 from ...manifolds.ledger import Ledger
@@ -108,7 +109,7 @@ def all_finite(scalars: list[Tensor]) -> bool:
     """Waits once for each device."""
     by_device = defaultdict(list)
     for scalar in scalars:
-        by_device[scalar.device].append(scalar)
+        by_device[scalar.device].append(as_reals(scalar).sum() if scalar.is_complex() else scalar)
     read = [
         found if device.type == "cpu" else torch.stack(found).tolist() for device, found in by_device.items()
     ]
@@ -129,14 +130,14 @@ class StateWatch:
         """Numbers that are finite if those moments are. Most steps have none."""
         found = [(p, _moments(p, states)) for p in params]
         unseen = [moments for p, moments in found if _writes_to(moments) != self._writes.get(id(p))]
-        parts = [_entries(moment) for moments in unseen for moment in moments]
+        parts = [as_reals(_entries(moment)) for moments in unseen for moment in moments]
         return [bound for part in parts if part.numel() for bound in part.aminmax()]
 
 
 def _moments(p: Tensor, states: dict[Tensor, Any]) -> list[Tensor]:
-    """Those tensors of an optimizer's state that have a real number for each entry of ``p``."""
+    """Those tensors of an optimizer's state that have a floating number for each entry of ``p``."""
     tensors = [value for value in states.get(p, {}).values() if isinstance(value, Tensor)]
-    return [tensor for tensor in tensors if tensor.shape == p.shape and tensor.is_floating_point()]
+    return [tensor for tensor in tensors if tensor.shape == p.shape and is_inexact(tensor)]
 
 
 def _writes_to(tensors: list[Tensor]) -> list[tuple[int, int]]:
