@@ -10,7 +10,7 @@ import functools
 import gc
 import importlib
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -94,10 +94,36 @@ def is_dispatched_in_python(tensor: Tensor) -> bool:
     return torch._C._dispatch_keys(tensor).has(torch._C.DispatchKey.Python)
 
 
+def saved_without_hooks(node: Any, name: str) -> Any:
+    """A tensor that a node of autograd's graph has saved; None if hooks hold it, as under a checkpoint."""
+    has_hooks = getattr(getattr(node, f"_raw_saved_{name}"), "unpack_hook", True) is not None
+    return None if has_hooks else getattr(node, f"_saved_{name}")
+
+
+def replace_saved(node: Any, name: str, tensor: Tensor) -> None:
+    """Have the node's backward pass use ``tensor`` in place of what it has saved."""
+    getattr(node, f"_raw_saved_{name}").register_hooks(lambda _: tensor, lambda kept: kept)
+
+
+def pull_back(result: Tensor, leaves: Sequence[Tensor], cotangent: Tensor) -> Sequence[Tensor | None]:
+    """``torch.autograd.grad``, which keeps the graph. That would import SymPy only to compare two shapes."""
+    if torch.overrides.has_torch_function((result, *leaves)):
+        return torch.autograd.grad(result, leaves, cotangent, retain_graph=True, allow_unused=True)
+    return torch.autograd.graph._engine_run_backward(
+        (result,), (cotangent,), True, False, tuple(leaves), True, accumulate_grad=False
+    )
+
+
+def add_param_group(optimizer: torch.optim.Optimizer, group: dict[str, Any]) -> None:
+    """``Optimizer.add_param_group``, without the second that it takes to import a compiler nobody uses."""
+    method = torch.optim.Optimizer.add_param_group
+    (method if "torch._dynamo" in sys.modules else getattr(method, "__wrapped__", method))(optimizer, group)
+
+
 def import_compiler() -> None:
     """Import it now, and collect the reference cycles that this leaves through the frames of all callers.
 
-    A process's first optimizer imports it in any case, and the cycles would keep the callers' data alive.
+    This is for code that would import it in any case. The cycles would keep the callers' data alive.
     """
     if "torch._dynamo" not in sys.modules:
         importlib.import_module("torch._dynamo")

@@ -56,7 +56,8 @@ def test_a_sparse_minimum_on_the_simplex(method, dtype):
     v = randn(30, dtype=dtype) / 2
     result = tr.minimize(lambda x: (x - v).square().sum(), SIMPLEX.random(30, dtype=dtype), method)
     assert result.converged and (nearest_on_simplex(v) == 0).sum() > 15
-    close(result.x, nearest_on_simplex(v), 1e-7 if dtype == torch.float64 else 1e-3)
+    # One zero is nearly free: 1e-3 there changes the cost by a few roundings of float32.
+    close(result.x, nearest_on_simplex(v), 1e-7 if dtype == torch.float64 else 2e-3)
 
 
 @METHODS

@@ -59,6 +59,13 @@ def lowering(manifold: geoopt.Manifold, x: Tensor) -> Callable[[Tensor], Tensor]
     return lower
 
 
+def has_ambient_metric(manifold: geoopt.Manifold) -> bool:
+    """Whether its ``lowering`` changes nothing."""
+    if isinstance(manifold, Manifold):
+        return getattr(manifold.lowering, "__func__", None) is Manifold.lowering
+    return isinstance(manifold, geoopt.Euclidean)
+
+
 def component_squares(manifold: geoopt.Manifold, x: Tensor, u: Tensor) -> Tensor:
     """``component_inner(x, u)``. Geoopt's flat space would square a complex entry, and not its modulus."""
     return squared_moduli(u) if isinstance(manifold, geoopt.Euclidean) else manifold.component_inner(x, u)

@@ -18,6 +18,8 @@ from .membership import MOST_SLACK, frobenius, measurable, slack
 # If no row of a Gram matrix differs from the identity's by this much in sum, its eigenvalues lie between 0.1
 # and 1.9, and so working with it loses about one digit at most.
 NEAR_IDENTITY = 0.9
+# Farther off, its eigenvalues are computed, and their ratio must be as small.
+MOST_CONDITION = (1 + NEAR_IDENTITY) / (1 - NEAR_IDENTITY)
 # Off the CPU, frames are orthonormalised in so many rounds: enough for a step 1e5 times as long as a column
 # in float32, and with one more for the worst of a great many random matrices.
 STEP_ROUNDS, NOISE_ROUNDS = 3, 4
@@ -43,6 +45,12 @@ def _distance_from_identity(gram: Tensor) -> float:
     error = gram.detach().clone()
     error.diagonal(dim1=-2, dim2=-1).sub_(1)
     return float(torch.linalg.vector_norm(error, 1, dim=-1).max())
+
+
+def _is_well_conditioned(gram: Tensor) -> bool:
+    """Its least eigenvalue must not be small either, since squares may have underflowed."""
+    values = torch.linalg.eigvalsh(gram.detach())
+    return bool((MOST_CONDITION * values[..., 0] > values[..., -1].clamp_min(1)).all())
 
 
 def q_factor(y: Tensor, rounds: int = STEP_ROUNDS) -> Tensor:
@@ -83,7 +91,8 @@ def _polar_of_full_rank(y: Tensor) -> Tensor:
 def polar_factor(y: Tensor) -> Tensor:
     """The nearest orthonormal frame, with right derivatives although its singular values repeat."""
     gram = overlap(y, y)
-    if _distance_from_identity(gram) < NEAR_IDENTITY:
+    distance = _distance_from_identity(gram)
+    if distance < NEAR_IDENTITY or (distance < MOST_CONDITION and _is_well_conditioned(gram)):
         return times(y, powm(gram, -0.5))
     left, _, right = torch.linalg.svd(y.detach(), full_matrices=False)
     if not is_differentiated(y):

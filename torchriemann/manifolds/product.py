@@ -14,9 +14,11 @@ from .._checks import check_real_or_complex
 from .._complex import as_reals, from_pairs, reals_in
 from .._dtypes import working_dtype
 from .._sharding import is_sharded
+from ..kernels import geometry
 from . import adapters
 from .base import Manifold, ambient
 from .constraints import manifolds_of
+from .fused import fused_geometry
 from .membership import check_field
 from .parameter import start_value
 from .pieces import Pieces
@@ -55,9 +57,20 @@ class Product:
         self.device = self.devices[0]
         self.size = sum(self.sizes)
 
+        self._is_one_real_array = self.dtypes == [self.dtype] and len(self.shapes[0]) > 0
+
         self.eps = max(torch.finfo(parameter.dtype).eps for parameter in parameters)
         self.pieces = Pieces(self.manifolds, self.shapes, self.dtypes, self.device)
         self.weights: Tensor | None = None
+
+    @functools.cached_property
+    def _kernel(self) -> geometry.SmallGeometry | None:
+        is_on_cpu = all(device.type == "cpu" for device in self.devices)
+        return fused_geometry(self.manifolds, self.shapes, self.dtypes) if is_on_cpu else None
+
+    def _fused(self, operation: int, x: Point, *vectors: Tensor) -> Tensor | None:
+        """The operation by one call to a kernel, if there is one for these points."""
+        return None if self._kernel is None else self._kernel(operation, x, *vectors)
 
     def weighted(self, weights: Tensor) -> "Product":
         """The same product with the metric of each piece multiplied by its entry of ``weights``.
@@ -85,6 +98,8 @@ class Product:
 
     def split(self, flat: Tensor) -> list[Tensor]:
         """A flat vector as one part for each parameter, in its shape and on its device."""
+        if self._is_one_real_array and flat.ndim == 1:
+            return [flat.view(*self.shapes[0])]
         batch = flat.shape[:-1]
         if len(self.sizes) == 1:
             return [as_entries(flat, batch + self.shapes[0], self.dtypes[0])]
@@ -95,9 +110,9 @@ class Product:
 
     def join(self, parts: Sequence[Tensor]) -> Tensor:
         """The inverse of :meth:`split`."""
+        if self._is_one_real_array and parts[0].dtype is self.dtype:
+            return parts[0].flatten(-len(self.shapes[0]))
         batch = parts[0].shape[: parts[0].ndim - len(self.shapes[0])]
-        if len(parts) == 1 and parts[0].dtype == self.dtype == self.dtypes[0]:
-            return parts[0].reshape(*batch, self.size)
         pairs = zip(self._in_reals(parts), self.sizes, strict=True)
         flat = [part.reshape(*batch, size).to(self.device, self.dtype) for part, size in pairs]
         return torch.cat(flat, dim=-1)
@@ -122,25 +137,58 @@ class Product:
 
     def lowering(self, x: Point) -> Callable[[Tensor], Tensor]:
         """The metric at ``x`` as a map ``lower``, with ``<u, v> = lower(u) @ v``."""
-        maps = [_lowering(manifold, part) for manifold, part in zip(self.manifolds, x, strict=True)]
-        lower = ambient if all(function is ambient for function in maps) else self._joined(maps)
+        lower = ambient if self._is_ambient else self._first_fused(geometry.LOWER, x, self._lowering)
         weights = self.weights
         return lower if weights is None else lambda u: weights * lower(u)
+
+    @functools.cached_property
+    def _is_ambient(self) -> bool:
+        return all(map(adapters.has_ambient_metric, self.manifolds))
+
+    def _lowering(self, x: Point) -> Callable[[Tensor], Tensor]:
+        return self._joined(
+            [_lowering(manifold, part) for manifold, part in zip(self.manifolds, x, strict=True)]
+        )
+
+    def _first_fused(
+        self, operation: int, x: Point, prepare: Callable[..., Callable[..., Tensor]], *egrad: Tensor
+    ) -> Callable[..., Tensor]:
+        """The map that ``prepare(x, *egrad)`` gives. That is called only once the kernel has declined."""
+        kernel, plain = self._kernel, None
+        if kernel is None:
+            return prepare(x, *egrad)
+
+        def apply(*vectors: Tensor) -> Tensor:
+            nonlocal plain
+            if plain is None:
+                if (found := kernel(operation, x, *vectors, *egrad)) is not None:
+                    return found
+                plain = prepare(x, *egrad)
+            return plain(*vectors)
+
+        return apply
 
     def inner(self, x: Point, u: Tensor, v: Tensor) -> float:
         return float(self.lowering(x)(u) @ v)
 
     def proju(self, x: Point, u: Tensor) -> Tensor:
+        if (fused := self._fused(geometry.PROJECT, x, u)) is not None:
+            return fused
         return self.join([adapters.project(*factor) for factor in self._factors(x, u)])
 
     def egrad2rgrad(self, x: Point, egrad: Tensor) -> Tensor:
-        gradient = self.join([adapters.gradient(*factor) for factor in self._factors(x, egrad)])
+        if (gradient := self._fused(geometry.GRADIENT, x, egrad)) is None:
+            gradient = self.join([adapters.gradient(*factor) for factor in self._factors(x, egrad)])
         return gradient if self.weights is None else gradient / self.weights
 
     def retr(self, x: Point, u: Tensor) -> Point:
+        if (fused := self._fused(geometry.RETRACT, x, u)) is not None:
+            return self.split(fused)
         return [manifold.retr(point, step) for manifold, point, step in self._factors(x, u)]
 
     def try_retr(self, x: Point, u: Tensor) -> Point:
+        if (fused := self._fused(geometry.RETRACT, x, u)) is not None:
+            return self.split(fused)
         return [adapters.try_retr(*factor) for factor in self._factors(x, u)]
 
     def is_usable(self, y: Point) -> Tensor | bool:
@@ -148,6 +196,8 @@ class Product:
 
         Off the CPU the verdict is a tensor, which is not yet read.
         """
+        if self._kernel is not None and self._kernel.are_clearly_usable(y):
+            return True
         sums, insides = [as_reals(part).sum() for part in y], map(adapters.is_inside, self.manifolds, y)
         if self.device.type == "cpu":
             return all(map(math.isfinite, sums)) and all(insides)
@@ -156,6 +206,8 @@ class Product:
 
     def cost_error(self, x: Point, egrad: Tensor, unit: float) -> float:
         """:meth:`Manifold.cost_error` for a cost that has been divided by ``unit``."""
+        if self._kernel is not None:  # whose manifolds are all exact
+            return 0.0
         if unit != 1:
             egrad = egrad * unit
         return sum(adapters.cost_error(*factor) for factor in self._factors(x, egrad)) / unit
@@ -183,13 +235,18 @@ class Product:
         )
 
     def transp(self, x: Point, y: Point, v: Tensor) -> Tensor:
+        if (fused := self._fused(geometry.PROJECT, y, v)) is not None:
+            return fused
         factors = zip(self.manifolds, x, y, self.split(v), strict=True)
         return self.join([adapters.transport(*factor) for factor in factors])
 
     def hessian_map(self, x: Point, egrad: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
-        apply = self._joined([adapters.hessian_map(*factor) for factor in self._factors(x, egrad)])
+        apply = self._first_fused(geometry.HESSIAN, x, self._hessian_map, egrad)
         weights = self.weights
         return apply if weights is None else lambda ehess, u: apply(ehess, u) / weights
+
+    def _hessian_map(self, x: Point, egrad: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+        return self._joined([adapters.hessian_map(*factor) for factor in self._factors(x, egrad)])
 
     def from_noise(self, x: Point, noise: Tensor) -> Tensor:
         """The tangent vector that is standard normal in the metric if ``noise`` is white."""
@@ -202,6 +259,8 @@ class Product:
 
     def step_limits(self, x: Point, u: Tensor) -> list[Tensor]:
         """That multiple for each factor that has one, unread."""
+        if self._kernel is not None:  # whose manifolds have none
+            return []
         limits = (adapters.step_limit(*factor) for factor in self._factors(x, u))
         return [limit.min().to(self.device) for limit in limits if limit is not None]
 

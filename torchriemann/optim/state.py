@@ -21,7 +21,7 @@ class SolverState(TypedDict, total=False):
     unit: float  # the power of two by which the cost is divided, here and in all other keys
     stalled: bool  # whether the last iteration found no step that lowers the cost
     peak: float  # the largest magnitude of the cost, which stands in for that of its terms
-    first_grad_norm: float  # since the last restart; progress is measured from it
+    first_grad_norm: float  # below which inner solves tighten: that of the first gradient, over NEWTON_ONSET
 
 
 class DescentState(SolverState, total=False):
@@ -77,6 +77,7 @@ class NystromCubicState(CubicState, SketchState, total=False):
     """Of ``NystromCubicNewton``."""
 
     last: Tensor  # the last step, which joins the next subspace
+    rests_until: int  # the step at which a sketch that added nothing is tried again
 
 
 class SubspaceState(DescentState, SketchState, total=False):

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .._torch_internals import import_compiler
+
 T = TypeVar("T")
 
 
@@ -34,6 +36,7 @@ def is_inference_refusal(error: Exception) -> bool:
 
 def call_with_ordinary_tensors(name: str, function: Callable[..., T], *arguments: Any) -> T:
     """Call ``function``, with a stand-in for each inference tensor that it passes to torch."""
+    import_compiler()
     try:
         # torch.compile cannot trace the stand-ins, and may return a wrong result if it tries.
         with torch.compiler.set_stance("force_eager"), _StandIns():

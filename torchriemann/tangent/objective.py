@@ -15,12 +15,13 @@ from .. import _random
 from .._dtypes import widest_dtype
 from .._precision import callers_float32
 from ..manifolds.product import Point, Product
-from .batching import Batcher, row_by_row
+from .batching import Batcher
 from .evaluation import Evaluation
 from .inference import call_with_ordinary_tensors, is_inference_refusal, ordinary, recording
 from .replicas import Replicas
 from .second_derivatives import Differences, Graph, has_reentrant_checkpoint, is_autograd_refusal
 from .space import as_parameters
+from .sparse_products import SparseFactors
 
 T = TypeVar("T")
 
@@ -67,6 +68,7 @@ class Objective:
         self.supplies_hessian = False  # whether the user has given a function for its products
         self.twice_differentiable = True  # until autograd is seen to fail
         self.meets_inference_tensors = False  # until autograd is seen to refuse one
+        self._sparse = SparseFactors()
         self.differences = Differences()
         self.writes = 0  # to the tensors that the loss is computed from; each spoils earlier graphs
         self.deadline = math.inf
@@ -185,14 +187,13 @@ class Objective:
 
     def own_supplied_product(self, x: Point, u: Tensor) -> Tensor:
         """This rank's share of :meth:`supplied_product`."""
-
-        def product(v: Tensor) -> Tensor:
-            self.check_deadline()
-            parts = self._despite_inference("hess", self.call_hessian, x, self.product.split(v))
-            return self.product.join(parts) / self.unit
-
+        if u.ndim > 1:
+            return torch.stack([self.own_supplied_product(x, row) for row in u])
+        self.check_deadline()
         with recording():
-            return row_by_row(product, u)
+            parts = self._despite_inference("hess", self.call_hessian, x, self.product.split(u))
+        product = self.product.join(parts)
+        return product if self.unit == 1 else product / self.unit
 
     def own_autograd_product(self, graph: Graph, u: Tensor) -> Tensor | None:
         """This rank's share of :meth:`autograd_product`."""
@@ -217,7 +218,10 @@ class Objective:
         if loss.requires_grad:
             # Dividing at the root keeps the whole backward pass in range, not only its result.
             root = None if self.unit == 1 else torch.full_like(loss, 1 / self.unit)
+            self._sparse.speed_up([loss])
             grads = torch.autograd.grad(loss, leaves, root, create_graph=with_graph, allow_unused=True)
+            if with_graph:
+                self._sparse.speed_up(grads)
         # Outside its domain a cost may return a constant NaN or infinity, which is no mistake.
         if all(grad is None for grad in grads) and loss.isfinite():
             raise ValueError(
@@ -296,6 +300,21 @@ def _check_loss(loss: Any) -> None:
         raise ValueError(f"The cost must return a real scalar tensor, got {got}. Return its sum or mean.")
 
 
+def _copy(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    if tensor.dtype is dtype and not tensor.requires_grad:  # the usual case, which has a cheaper call
+        return tensor.clone()
+    return tensor.detach().to(dtype, copy=True)
+
+
+def _result_like(result: Any, like: Tensor) -> Tensor:
+    """A dense copy of a tensor or an array, in the dtype and on the device of ``like``."""
+    if not isinstance(result, Tensor):
+        copy = torch.from_numpy(np.array(result))
+        return copy if like.is_cpu and copy.dtype is like.dtype else copy.to(like)
+    result = result.to_dense()
+    return _copy(result, like.dtype) if result.device == like.device else result.detach().to(like)
+
+
 class FunctionObjective(Objective):
     """A function of one tensor for each parameter. The parameters themselves are never touched.
 
@@ -319,6 +338,7 @@ class FunctionObjective(Objective):
                 raise TypeError(f"{argument} must be a function, got {type(function).__name__}.")
         self.cost, self.grad, self.hess = cost, grad, hess
         self.supplies_hessian = hess is not None
+        self._dtypes = [parameter.dtype for parameter in self.parameters]
 
     def start(self, second_order: bool, for_solver: bool = False) -> Evaluation:
         """The cost at the parameters, where it must be finite, in a unit that suits its size."""
@@ -337,8 +357,9 @@ class FunctionObjective(Objective):
         with torch.no_grad():
             loss = self.cost(*self._copies(x))
         if isinstance(loss, Complex | np.ndarray):  # which every number is
-            loss = torch.tensor(np.asarray(loss) + np.float64(0), device="cpu")
-        if isinstance(loss, Tensor) and not loss.isfinite().all():  # grad need not be defined out here
+            loss = torch.from_numpy(np.asarray(loss + np.float64(0)))
+        _check_loss(loss)
+        if not math.isfinite(loss):  # grad need not be defined out here
             return CostOutput(loss, x, [None] * len(x))
         return CostOutput(loss, x, self._supplied("grad", self.grad, x))
 
@@ -348,17 +369,18 @@ class FunctionObjective(Objective):
 
     def _copies(self, parts: Sequence[Tensor]) -> list[Tensor]:
         """Copies in the parameters' dtypes, which the user's functions are free to overwrite."""
-        return [part.detach().to(p.dtype, copy=True) for part, p in zip(parts, self.parameters, strict=True)]
+        return list(map(_copy, parts, self._dtypes))
 
-    def _supplied(self, name: str, function: Callable[..., Any], x: Point, *others: Point) -> Point:
+    def _supplied(self, name: str, function: Callable[..., Any], *arguments: Point) -> Point:
         """Call ``grad`` or ``hess``. The results are copied too, since they may be a reused buffer."""
-        arguments = [self._copies(parts) for parts in (x, *others)]
-        returned = function(*(parts[0] if self.single else parts for parts in arguments))
+        if self.single:
+            returned = function(*[_copy(parts[0], self._dtypes[0]) for parts in arguments])
+        else:
+            returned = function(*map(self._copies, arguments))
         parts = returned if isinstance(returned, list | tuple) else [returned]
-        self._check_shapes(name, parts)
-        tensors = [part if isinstance(part, Tensor) else torch.from_numpy(np.array(part)) for part in parts]
-        pairs = zip(tensors, x, strict=True)
-        return [tensor.detach().to_dense().to(like, copy=True) for tensor, like in pairs]
+        if [getattr(part, "shape", None) for part in parts] != self.product.shapes:
+            self._check_shapes(name, parts)
+        return list(map(_result_like, parts, arguments[0]))
 
     def _check_shapes(self, name: str, parts: Sequence[Any]) -> None:
         shapes = [tuple(part.shape) if hasattr(part, "shape") else type(part).__name__ for part in parts]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._torch_internals import function_behind
+from .._torch_internals import function_behind, pull_back
 from .space import Space, dot, length
 
 # Differences step by these powers of eps, beside the point's size. Each balances its truncation error
@@ -34,14 +34,14 @@ class Graph(NamedTuple):
         """The Hessian times ``u``, for each leaf; None where it is zero."""
         if not self.gradient.requires_grad:
             return [None] * len(self.leaves)
-        return list(torch.autograd.grad(self.gradient, self.leaves, u, retain_graph=True, allow_unused=True))
+        return list(pull_back(self.gradient, self.leaves, u))
 
     def has_foreign_backward(self) -> bool:
         """Whether the loss passes through a hand-written backward that is not this package's.
 
         Autograd takes whatever such a backward computes out of its sight for a constant, and says nothing.
         """
-        for node in _nodes_behind(self.loss):
+        for node in nodes_behind(self.loss):
             function = function_behind(node)
             is_foreign_python = function is not None and "torchriemann" not in repr(function)
             is_written_in_cpp = "CppNode" in node.name()
@@ -55,12 +55,13 @@ def has_reentrant_checkpoint(loss: Tensor) -> bool:
 
     Other libraries' copies of torch's have the same name.
     """
-    return any("CheckpointFunction" in type(node).__name__ for node in _nodes_behind(loss))
+    return any("CheckpointFunction" in type(node).__name__ for node in nodes_behind(loss))
 
 
-def _nodes_behind(loss: Tensor | None) -> Iterator[Any]:
+def nodes_behind(*results: Tensor | None) -> Iterator[Any]:
+    """Each node of autograd's graph, once."""
     seen = set()
-    pending: list[Any] = [None if loss is None else loss.grad_fn]
+    pending: list[Any] = [result.grad_fn for result in results if result is not None]
     while pending:
         node = pending.pop()
         if node is not None and node not in seen:

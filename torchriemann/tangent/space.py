@@ -13,6 +13,7 @@ from .. import _random
 from .._checks import check_real_or_complex, check_tensor
 from .._dtypes import widest_dtype
 from .._precision import in_full_float32
+from ..kernels.geometry import short_dot
 from ..linalg.orthonormal import InnerProduct
 from ..manifolds import Manifold
 from ..manifolds.constraints import manifolds_of
@@ -42,6 +43,8 @@ _SMALLEST_SAFE_DOT = torch.finfo(torch.float32).tiny / torch.finfo(torch.float32
 
 def dot(u: Tensor, v: Tensor) -> float:
     """The dot product of flat vectors, even where it lies outside their dtype's range."""
+    if (value := short_dot(u, v)) is not None:
+        return value
     value = float(torch.dot(u, v))
     if u.dtype == torch.float64 or _SMALLEST_SAFE_DOT < abs(value) < math.inf:
         return value

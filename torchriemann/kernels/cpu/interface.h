@@ -10,7 +10,6 @@
 #include <new>
 #include <type_traits>
 #include <utility>
-#include <utility>
 #include <vector>
 
 namespace tr {
@@ -165,6 +164,29 @@ struct OverlapArgs {
   void* out;
 };
 
+// The orders are those of kernels/geometry.py.
+enum Kind { kFlat, kSphere, kFrameByQr, kFrameByPolar, kSubspace, kFactors };
+enum Operation { kProject, kGradient, kHessian, kLower, kRetract, kCheck };
+
+// For `count` points x of rows x cols, and their Euclidean gradient. v, u and out hold so many `vectors`, each
+// `stride` numbers after the last. What an operation does not need is null.
+struct GeometryArgs {
+  int single, operation;
+  Index vectors, stride;
+  double eps;
+  int kind;
+  Index count, rows, cols, split;
+  double radius;
+  const void *x, *egrad, *v, *u;
+  void* out;
+};
+
+struct DotArgs {
+  int single;
+  Index length;
+  const void *u, *v;
+};
+
 struct Kernels {
   void (*gram_product)(const GramProductArgs&, int threads);
   void (*matmul)(const MatmulArgs&, int threads);
@@ -182,6 +204,8 @@ struct Kernels {
   void (*small_frames)(const FrameArgs&, int threads);
   void (*frame_step)(const FrameStepArgs&, int threads);
   void (*self_overlap)(const OverlapArgs&, int threads);
+  double (*small_geometry)(const GeometryArgs&, int threads);  // 0 if it has failed
+  double (*short_dot)(const DotArgs&, int threads);
 };
 
 // Runs task(context, job, thread) for every job. Tasks must not throw, so they must not allocate.

@@ -105,8 +105,15 @@ void parse(Reader& in, FrameStepArgs& a) {
   in.read(a.sign, a.keep, a.keep_square, a.rate, a.eps);
 }
 
-// Every kernel takes (instruction set, threads, its own arguments...).
-template <class Args, void (*Kernels::*kernel)(const Args&, int)>
+void parse(Reader& in, GeometryArgs& a) {
+  in.read(a.single, a.operation, a.vectors, a.stride, a.eps, a.kind, a.count, a.rows, a.cols, a.split, a.radius);
+  in.read(a.x, a.egrad, a.v, a.u, a.out);
+}
+
+void parse(Reader& in, DotArgs& a) { in.read(a.single, a.length, a.u, a.v); }
+
+// Every kernel takes (instruction set, threads, its own arguments...), and returns nothing or a number.
+template <class Args, auto kernel>
 PyObject* call(PyObject*, PyObject* tuple) {
   Reader in(tuple);
   std::size_t set;
@@ -116,15 +123,20 @@ PyObject* call(PyObject*, PyObject* tuple) {
   parse(in, args);
   if (PyErr_Occurred()) return nullptr;
   if (set >= kSets.size()) return PyErr_Format(PyExc_ValueError, "no instruction set %zu here", set);
+  const auto run = kSets[set].kernels->*kernel;
+  constexpr bool kHasResult = !std::is_void_v<decltype(run(args, threads))>;
+  [[maybe_unused]] double result = 0;
   bool allocated = true;
   Py_BEGIN_ALLOW_THREADS
   try {
-    (kSets[set].kernels->*kernel)(args, std::max(threads, 1));
+    if constexpr (kHasResult) result = run(args, std::max(threads, 1));
+    else run(args, std::max(threads, 1));
   } catch (const std::exception&) {
     allocated = false;
   }
   Py_END_ALLOW_THREADS
   if (!allocated) return PyErr_NoMemory();
+  if (kHasResult) return PyFloat_FromDouble(result);
   Py_RETURN_NONE;
 }
 
@@ -171,6 +183,8 @@ PyMethodDef methods[] = {
     {"small_frames", call<FrameArgs, &Kernels::small_frames>, METH_VARARGS, nullptr},
     {"frame_step", call<FrameStepArgs, &Kernels::frame_step>, METH_VARARGS, nullptr},
     {"self_overlap", call<OverlapArgs, &Kernels::self_overlap>, METH_VARARGS, nullptr},
+    {"small_geometry", call<GeometryArgs, &Kernels::small_geometry>, METH_VARARGS, nullptr},
+    {"short_dot", call<DotArgs, &Kernels::short_dot>, METH_VARARGS, nullptr},
     {"prefer_huge_pages", huge_pages, METH_VARARGS, nullptr},
     {"instruction_sets", instruction_sets, METH_NOARGS, nullptr},
     {"uses_openmp", uses_openmp, METH_NOARGS, nullptr},

@@ -71,7 +71,6 @@ class Fitted(Derived, Manifold):
     tangents: Tensor | None
     noise: Tensor
 
-    assert_check_point: Callable[[Tensor], None]
     ndim: int
     dim: int
     degree: int

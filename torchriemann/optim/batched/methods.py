@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ..inner.trials import ACCEPTABLE_RATIO, GOOD_RATIO, POOR_RATIO
-from ..inner.truncated_cg import most_products
+from ..inner.truncated_cg import SHRINKAGE, most_products
 from ..solvers import conjugate_gradient, lbfgs, trust_region
-from ..solvers.base import LEAST_FORCING_POWER, Solver
+from ..solvers.base import LEAST_FORCING_POWER, NEWTON_ONSET, Solver
 from .iterates import Iterates, try_steps
 from .line_search import Steps, line_search
 from .product import dots, scaled
@@ -51,7 +51,7 @@ class BatchTrustRegion(BatchMethod):
 
     def advance(self, at: Iterates, mask: Tensor, tol: Tensor, peak: Tensor) -> Advance:
         options = self.options
-        progress = (at.grad_norm / self.first_grad_norm).nan_to_num(1).clamp_max(1)
+        progress = (NEWTON_ONSET * at.grad_norm / self.first_grad_norm).nan_to_num(1).clamp_max(1)
         least = at.product.eps**LEAST_FORCING_POWER
         forcing = (progress ** options["theta"]).clamp_max(options["kappa"]).clamp_min(least)
         goal = torch.maximum(forcing * at.grad_norm, torch.minimum(tol, at.grad_norm) / 2)
@@ -64,7 +64,7 @@ class BatchTrustRegion(BatchMethod):
         may_grow = (ratio > GOOD_RATIO) & model.on_boundary
         radius = torch.where(may_grow, (2 * model.radius).clamp_max(self.max_radius), model.radius)
         self.radius = torch.where(
-            mask, torch.where(ratio < POOR_RATIO, model.length / 4, radius), self.radius
+            mask, torch.where(ratio < POOR_RATIO, SHRINKAGE * model.length, radius), self.radius
         )
         return Advance(trial.end.where(ratio > ACCEPTABLE_RATIO, at), stalled)
 

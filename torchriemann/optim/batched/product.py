@@ -50,6 +50,8 @@ class BatchProduct(Product):
         self.count = self.shapes[0][0]
         self.widths = [size // self.count for size in self.sizes]
         self.pieces = Pieces(self.manifolds, [shape[1:] for shape in self.shapes], self.dtypes, self.device)
+        if len(self.shapes) > 1:  # then a parameter's entries do not follow each other in a flat vector
+            self._kernel = None
 
     def split(self, flat: Tensor) -> list[Tensor]:
         batch = flat.shape[:-2]

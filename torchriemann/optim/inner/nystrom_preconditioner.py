@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Generator, Tensor
 
+from ... import _random
 from ...linalg.nystrom import nystrom_eigenpairs
 from ...tangent.approximation import flattening_gains, scaled
 from ...tangent.evaluation import Evaluation
@@ -18,6 +19,14 @@ from .truncated_cg import ModelStep
 BATCH_COST = 0.1
 # Solves vary, so products count as wasted only beyond this multiple of those that a new one needed.
 PACE_SLACK = 1.2
+# A sketch is worth taking if it has this many vectors for each eigenvalue that is among the largest.
+OVERSAMPLING = 2
+# The count of those is rough, so this few never rule a sketch out.
+FEW = 4
+# A preconditioner is kept if it lowers all but a few outliers, which CG soon removes itself, by this factor.
+LEAST_FLATTENING, OUTLIERS = 8, 2
+# After a refusal, this many times the products that it took must be wasted before the next attempt.
+BACK_OFF = 50
 
 
 def hessian_eigenpairs(
@@ -44,23 +53,53 @@ def prepare(
 ) -> Callable[[Tensor], Tensor] | None:
     """The preconditioner at this point, or None while none has been worth building.
 
-    One is built once the products that it would have saved pay for it. In between, it is transported.
+    One is built once the products that it would have saved pay for it, unless the Hessian's spectrum is too
+    flat for it to help. In between, it is transported.
     """
     vectors = state.get("eigenvectors")
     if vectors is not None:
         moved = at.product.transp(at.product.split(state["eigenpoint"]), at.x, vectors)
         vectors = at.orthonormal(moved)
     has_lost_rank = vectors is not None and len(vectors) < len(state["eigenvalues"])
-    would_pay = state.get("wasted", 0.0) >= BATCH_COST * min(size, at.dim)
-    if has_lost_rank or would_pay:
-        state["eigenvalues"], vectors = hessian_eigenpairs(at, size, generator, vectors)
-        state["wasted"] = 0.0
-        state["fresh_pace"] = None
+    price = BATCH_COST * min(size, at.dim)
+    if has_lost_rank or state.get("wasted", 0.0) >= price:
+        vectors = _built(at, state, size, generator, vectors, price)
     if vectors is None:
         return None
     state["eigenvectors"] = vectors
     state["eigenpoint"] = at.flat
     return scaled(at, vectors, flattening_gains(state["eigenvalues"], ridge=0.0), rest=1.0)
+
+
+def _built(
+    at: Evaluation,
+    state: PreconditionerState,
+    size: int,
+    generator: Generator,
+    previous: Tensor | None,
+    price: float,
+) -> Tensor | None:
+    """The eigenvectors of a new preconditioner, or None if it would not help. ``price`` is in products."""
+    most_useful = max(min(size, at.dim) / OVERSAMPLING, FEW)
+    if previous is None and _count_of_largest(at) > most_useful:
+        state["wasted"] = -BACK_OFF * 2.0
+        return None
+    values, vectors = hessian_eigenpairs(at, size, generator, previous)
+    is_flat = len(values) > 2 * FEW and float(values[OUTLIERS] / values[-1]) < LEAST_FLATTENING
+    if previous is None and is_flat:
+        state["wasted"] = -BACK_OFF * price
+        return None
+    state["eigenvalues"], state["wasted"], state["fresh_pace"] = values, 0.0, None
+    return vectors
+
+
+def _count_of_largest(at: Evaluation) -> float:
+    """About how many eigenvalues are near the largest in size: ``tr(H^2)^2 / tr(H^4)``, from two products."""
+    once = at.hessian(at.random(1, _random.seeded(0))[0])
+    first = at.norm(once)
+    require_finite_curvature(first)
+    second = at.norm(at.hessian(once / first)) if first else 0.0
+    return (first / second) ** 2 if second > 0 else math.inf
 
 
 def record(state: PreconditionerState, model: ModelStep) -> None:

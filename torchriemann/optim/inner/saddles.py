@@ -1,7 +1,6 @@
 """Leaves a saddle point, where the gradient gives no direction."""
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ... import _random
@@ -37,7 +36,7 @@ def escape(current: Evaluation, steps: int = LANCZOS_STEPS) -> Evaluation | None
     values, vectors = np.linalg.eigh(process.core)
     if values[0] >= -FLAT * current.product.eps * np.abs(values).max():
         return None
-    direction = torch.from_numpy(vectors[:, 0].copy()).to(process.rows) @ process.rows
+    direction = process.combined(vectors[:, 0])
     if current.inner(current.grad, direction) > 0:
         direction = -direction
     return _follow_curvature(current, direction, -float(values[0]))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -16,6 +15,8 @@ from ...tangent.space import length, numbers
 CAUCHY_STEPS = 8
 # A single Cauchy step is trusted up to this many times the point's size. Beyond, the cost is about linear.
 LONGEST_CAUCHY_STEP = 100
+# After a poor step, the radius is this share of its length.
+SHRINKAGE = 1 / 4
 
 
 class ModelStep(NamedTuple):
@@ -28,6 +29,7 @@ class ModelStep(NamedTuple):
     on_boundary: bool  # whether the solve ended at that bound
     products: int  # with the Hessian
     reduction: float = 1.0  # the last residual's norm, as a share of the gradient's
+    shorter: "ModelStep | None" = None  # on the boundary: the result for the radius that follows a poor step
 
 
 class _Residual:
@@ -37,18 +39,25 @@ class _Residual:
         self, at: Evaluation, vector: Tensor, precondition: Callable[[Tensor], Tensor] | None
     ) -> None:
         self.at, self.vector, self.precondition = at, vector, precondition
+        self._solved = vector if precondition is None else None
+        self._square: float | None = None
+        self._energy: float | None = None
 
-    @cached_property
     def square(self) -> float:
-        return self.at.inner(self.vector, self.vector)
+        if self._square is None:
+            self._square = self.at.inner(self.vector, self.vector)
+        return self._square
 
-    @cached_property
     def solved(self) -> Tensor:
-        return self.vector if self.precondition is None else self.precondition(self.vector)
+        if self._solved is None:
+            self._solved = self.precondition(self.vector)  # type: ignore[misc]
+        return self._solved
 
-    @cached_property
     def energy(self) -> float:
-        return self.square if self.precondition is None else self.at.inner(self.vector, self.solved)
+        if self._energy is None:
+            is_plain = self.precondition is None
+            self._energy = self.square() if is_plain else self.at.inner(self.vector, self.solved())
+        return self._energy
 
     def curvature_and_next(self, direction: Tensor, image: Tensor) -> "tuple[float, _Residual | None]":
         """The curvature along ``direction``. On a GPU the same wait gives the next residual."""
@@ -56,14 +65,14 @@ class _Residual:
         curvature = at.unread_inner(direction, image)
         if not isinstance(curvature, Tensor):
             return curvature, None
-        moved = self.vector + (self.energy / curvature).to(image.dtype) * image
+        moved = self.vector - (self.energy() / curvature).to(image.dtype) * image
         # Without a finite step the solve ends here, but the preconditioner must not see NaN.
         following = _Residual(at, moved.nan_to_num_(0, 0, 0), self.precondition)
         scalars = [curvature, at.unread_inner(moved, moved)]
         if self.precondition is not None:
-            scalars.append(at.unread_inner(moved, following.solved))
+            scalars.append(at.unread_inner(moved, following.solved()))
         found = numbers(scalars)
-        following.square, following.energy = found[1], found[-1]
+        following._square, following._energy = found[1], found[-1]
         return found[0], following
 
 
@@ -88,6 +97,7 @@ def truncated_cg(
     """
     # The gradient comes out of a cancellation; projecting again removes the normal part that is left.
     vector = at.product.proju(at.x, at.grad if gradient is None else gradient).clone()
+    # The direction points uphill, as the residual does, which lets one operation update it.
     step, direction = torch.zeros_like(vector), torch.zeros_like(vector)
     residual = _Residual(at, vector, precondition)
     # <step, step>, <step, direction> and <direction, direction> in the preconditioner's norm. They follow
@@ -96,19 +106,30 @@ def truncated_cg(
     energy = 0.0  # <residual, precondition(residual)>
     decrease = 0.0
     products = 0
+    shorter = None
+    largest = torch.finfo(vector.dtype).max
+
+    def to_boundary(bound: float) -> ModelStep:
+        """The model falls all the way there, so the step ends where the direction meets it."""
+        room = max(bound * bound - step_square, 0.0)
+        alpha = (math.sqrt(overlap * overlap + direction_square * room) - overlap) / direction_square
+        _require_in_range(alpha, largest)
+        gain = alpha * (energy - alpha * curvature / 2)
+        return ModelStep(step.sub(direction, alpha=alpha), decrease + gain, bound, bound, True, products)
+
     while products < limit:
         is_first = products == 0
-        residual_square = residual.square
+        residual_square = residual.square()
         if not is_first and residual_square <= goal * goal:
             break
-        previous_energy, energy = energy, residual.energy
+        previous_energy, energy = energy, residual.energy()
         if not energy > 0:
             if precondition is not None and residual_square > 0 and is_first:
                 raise ValueError("preconditioner must be positive definite, but <r, P(r)> is not above 0.")
             break  # the residual is zero, or lost in rounding
 
         beta = 0.0 if is_first else energy / previous_energy
-        direction = direction.mul_(beta).sub_(residual.solved)
+        torch.add(residual.solved(), direction, alpha=beta, out=direction)
         overlap = beta * overlap
         direction_square = energy + beta * beta * direction_square
         image = at.hessian(direction)
@@ -121,18 +142,14 @@ def truncated_cg(
 
         alpha = energy / curvature if curvature > 0 else math.inf
         next_square = step_square + alpha * (2 * overlap + alpha * direction_square)
+        if shorter is None and (curvature <= 0 or next_square >= SHRINKAGE**2 * radius * radius):
+            shorter = to_boundary(SHRINKAGE * radius)
         if curvature <= 0 or next_square >= radius * radius:
-            # The model falls all the way to the boundary, so the step ends where the direction meets it.
-            room = max(radius * radius - step_square, 0.0)
-            alpha = (math.sqrt(overlap * overlap + direction_square * room) - overlap) / direction_square
-            _require_in_range(alpha, direction)
-            decrease += alpha * (energy - alpha * curvature / 2)
-            step = torch.add(step, direction, alpha=alpha)
-            return ModelStep(step, decrease, radius, radius, on_boundary=True, products=products)
+            return to_boundary(radius)._replace(shorter=shorter)
 
-        _require_in_range(alpha, direction)
-        step.add_(direction, alpha=alpha)
-        residual = following or _Residual(at, residual.vector.add_(image, alpha=alpha), precondition)
+        _require_in_range(alpha, largest)
+        step.sub_(direction, alpha=alpha)
+        residual = following or _Residual(at, residual.vector.sub_(image, alpha=alpha), precondition)
         step_square = next_square
         overlap += alpha * direction_square
         decrease += alpha * energy / 2
@@ -148,8 +165,8 @@ def truncated_cg(
     )
 
 
-def _require_in_range(alpha: float, direction: Tensor) -> None:
-    if not alpha < torch.finfo(direction.dtype).max:  # the curvature has underflowed
+def _require_in_range(alpha: float, largest: float) -> None:
+    if not alpha < largest:  # the curvature has underflowed
         require_finite_curvature(math.inf)
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._checks import check_real
 from ..._collective import Ranks, is_running
 from ..._precision import full_precision, is_autocast_on
-from ..._torch_internals import import_compiler
+from ..._torch_internals import add_param_group
 from ...manifolds.ledger import Ledger
 from ...manifolds.product import Point
 from ...tangent.accumulation import Accumulation
@@ -28,6 +28,9 @@ StateT = TypeVar("StateT", bound=SolverState)
 # No inner solve is asked to lower its residual by more than this power of eps. Hessian products may be
 # one-sided differences, which have only half of the digits.
 LEAST_FORCING_POWER = 1 / 2
+# Solves tighten only once the gradient has fallen by this factor. Before that, the model is seldom good
+# enough to repay them.
+NEWTON_ONSET = 100
 # Keys of a parameter group that are no options: torch's own, its schedulers', and a label.
 GROUP_KEYS = ("params", "param_names", "name", "initial_lr")
 
@@ -72,7 +75,6 @@ class Solver(torch.optim.Optimizer, Generic[StateT]):
         maximize: bool,
         distributed: bool | None,
     ) -> None:
-        import_compiler()
         self._accumulation = Accumulation()
         super().__init__(
             params,
@@ -106,7 +108,7 @@ class Solver(torch.optim.Optimizer, Generic[StateT]):
             )
         check_real("weight_decay", param_group["weight_decay"])
         self._check_options(param_group)
-        super().add_param_group(param_group)
+        add_param_group(self, param_group)
         self._accumulation.watch(param_group["params"])
 
     @property
@@ -302,7 +304,7 @@ class Solver(torch.optim.Optimizer, Generic[StateT]):
         state["stalled"] = current.grad_norm == 0
         state["unit"] = current.unit
         state["peak"] = max(state.get("peak", 0.0), abs(current.value))
-        state.setdefault("first_grad_norm", current.grad_norm)
+        state.setdefault("first_grad_norm", current.grad_norm / NEWTON_ONSET)
         reached = current if state["stalled"] else self._iterate(current, cast(StateT, state), tol)
         state["step"] = state.get("step", 0) + 1
         self._store(state)

@@ -1,9 +1,9 @@
 """Adaptive cubic regularisation within a subspace: what the two cubic Newton methods share."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..._checks import check_real
@@ -14,6 +14,8 @@ from ..state import CubicState
 from .base import Solver
 
 CubicStateT = TypeVar("CubicStateT", bound=CubicState)
+# From coordinates in a subspace to the tangent vector.
+Span = Callable[[np.ndarray], Tensor]
 
 MAX_TRIALS = 40
 # Each rejection in a row raises sigma by twice the last factor, up to this one.
@@ -52,19 +54,19 @@ class Cubic(Solver[CubicStateT]):
         return state["sigma"]
 
     def _descend(
-        self, current: Evaluation, state: CubicState, rows: Tensor, model: CubicModel
+        self, current: Evaluation, state: CubicState, span: Span, model: CubicModel
     ) -> tuple[Evaluation, Tensor | None]:
-        """The next iterate and the step to it, in the span of ``rows``; the step is None if none is found.
+        """The next iterate and the step to it, within the ``span``; the step is None if none is found.
 
         Sigma is raised until a step is accepted, and the model's products are reused meanwhile.
         """
         sigma = self._sigma(current, state)
         if not self.options["adaptive"]:
-            return _unguarded(current, in_span(rows, model.minimise(sigma)[0]))
+            return _unguarded(current, span(model.minimise(sigma)[0]))
         growth = 2
         for _ in range(MAX_TRIALS):
             coordinates, promised = model.minimise(sigma)
-            step = in_span(rows, coordinates)
+            step = span(coordinates)
             if is_negligible(current, step):
                 break
             is_allowed = current.product.step_limit(current.x, step) >= 1
@@ -80,11 +82,6 @@ class Cubic(Solver[CubicStateT]):
             growth = min(2 * growth, MAX_GROWTH)
         del state["sigma"]  # it has failed, so the next iteration guesses anew
         return current, None
-
-
-def in_span(rows: Tensor, coordinates: np.ndarray) -> Tensor:
-    """The tangent vector that has these coordinates."""
-    return torch.from_numpy(np.ascontiguousarray(coordinates)).to(rows) @ rows
 
 
 def _unguarded(current: Evaluation, step: Tensor) -> tuple[Evaluation, Tensor | None]:

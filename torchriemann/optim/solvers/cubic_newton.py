@@ -12,6 +12,10 @@ from ..state import CubicState, Params
 from .base import inner_goal
 from .cubic import Cubic
 
+# The cubic term stands for the model's error. So a solve of this many products ends once its residual is this
+# share of that term's gradient, and that share of the cost's at most.
+LONG_SOLVE, CUBIC_SHARE, MOST_LEFT = 16, 0.5, 0.9
+
 
 class CubicNewton(Cubic[CubicState]):
     """Newton's method on manifolds, with adaptive cubic regularisation.
@@ -72,21 +76,24 @@ class CubicNewton(Cubic[CubicState]):
         check_int("max_inner", options["max_inner"])
 
     def _iterate(self, current: Evaluation, state: CubicState, tol: float) -> Evaluation:
-        process = Lanczos(current, current.hessian, current.grad)
+        process = Lanczos(current, current.hessian, current.grad, is_loose=True)
         limit = self.options["max_inner"]
-        goal = inner_goal(current, state, kappa=0.1, theta=1.0, tol=tol)  # as the trust region's defaults
+        goal = inner_goal(current, state, kappa=0.1, theta=1.0, tol=tol)
         while not process.exhausted and len(process) < limit:
             # Growing by a quarter at a time keeps the number of dense solves logarithmic.
             process.grow_to(min(limit, len(process) + 1 + len(process) // 4))
             gradient = current.grad_norm * np.eye(len(process))[0]  # it is along the first Lanczos vector
             model = CubicModel(process.core, gradient)
-            coordinates, _ = model.minimise(self._sigma(current, state))
+            sigma = self._sigma(current, state)
+            coordinates, _ = model.minimise(sigma)
             # All that is left of the model's gradient lies outside the space.
             residual = process.leak * abs(coordinates[-1])
-            if residual <= goal:
+            cubic_pull = sigma * float(coordinates @ coordinates) / 2
+            is_within_error = residual <= min(CUBIC_SHARE * cubic_pull, MOST_LEFT * current.grad_norm)
+            if residual <= goal or (len(process) >= LONG_SOLVE and is_within_error):
                 break
         reached, step = current, None
         if len(process):
-            reached, step = self._descend(current, state, process.rows, model)
+            reached, step = self._descend(current, state, process.combined, model)
         state["stalled"] = step is None
         return reached

@@ -1,5 +1,6 @@
 """Randomized Nyström cubic Newton: Algorithm 1 of "Nyström Approximation on Manifolds"."""
 
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -8,12 +9,19 @@ from torch import Generator, Tensor
 from ..._checks import check_real
 from ...linalg.spectrum import sym
 from ...tangent.evaluation import Evaluation
-from ...tangent.lanczos import require_finite_curvature
+from ...tangent.lanczos import in_span, require_finite_curvature
 from ..inner.cubic_model import CubicModel
 from ..inner.line_search import first_length, line_search
 from ..inner.sketching import check_sketch_options, current_frame, sketch_options
 from ..state import CubicState, NystromCubicState, Params
-from .cubic import Cubic, in_span
+from .cubic import Cubic, Span
+
+# A sketch may rest only if the manifold has this many dimensions for each of its vectors.
+SPARSE_SKETCH = 100
+# It does if it has held less than this share of a step's square.
+IDLE_SHARE = 0.01
+# It returns once the count of steps has grown by this factor, and by so many at least.
+REST_GROWTH, SHORTEST_REST = 4, 50
 
 
 class NystromCubicNewton(Cubic[NystromCubicState]):
@@ -30,7 +38,9 @@ class NystromCubicNewton(Cubic[NystromCubicState]):
             :func:`~torchriemann.tangent.sketch`; or ``"cyclic"``, which takes the coordinates in turn.
         refresh: The sketch is drawn every so many steps, and transported in between.
         augment: Add the gradient and the last step to the subspace. Without them, which is the printed
-            algorithm, a step gains only about ``sketch_size / dimension`` of what it could.
+            algorithm, a step gains only about ``sketch_size / dimension`` of what it could. With them, a
+            sketch that has held under 1% of a step, and of the dimensions, rests: the next steps use those
+            two alone, until the count of steps has grown fourfold and by 50 at least.
         sigma: The first regularisation; by default it is taken from the gradient and the point.
         adaptive: False keeps ``sigma`` as given, and takes every step without a test. The cost then falls
             only if ``sigma`` is above the rate at which the Hessian changes.
@@ -100,15 +110,21 @@ class NystromCubicNewton(Cubic[NystromCubicState]):
 
     def _iterate(self, current: Evaluation, state: NystromCubicState, tol: float) -> Evaluation:
         augment = self.options["augment"]
-        frame = current_frame(current, state, self.options)
-        # A Gaussian sketch keeps its own vectors, scaled to about unit length.
-        rows = frame.rows if frame.radial is None else frame.vectors / current.dim**0.5
+        is_resting = augment and state.get("step", 0) < state.get("rests_until", 0)
+        rows = orthonormal = current.flat.new_empty(0, current.product.size)
+        if not is_resting:
+            frame = current_frame(current, state, self.options)
+            # A Gaussian sketch keeps its own vectors, scaled to about unit length.
+            orthonormal = frame.rows
+            rows = frame.rows if frame.radial is None else frame.vectors / current.dim**0.5
+        sketched = len(rows)
         if augment:
             extra = [current.grad]
             if "last" in state:
                 extra.append(state.pop("last"))
             tangents = current.product.proju(current.x, torch.stack(extra))
-            rows = torch.cat([rows, current.extension(frame.rows, tangents)])
+            added = current.extension(orthonormal, tangents)
+            rows = torch.cat([rows, added]) if sketched else added
 
         lowered = current.lower(rows)
         core = sym(lowered @ current.hessian_rows(rows).mT)
@@ -116,8 +132,12 @@ class NystromCubicNewton(Cubic[NystromCubicState]):
         require_finite_curvature(float(core.sum()))
         model = CubicModel(core.cpu().double().numpy(), gradient.cpu().double().numpy())
         descend = self._descend if self.options["ridge"] is None else self._newton_step
-        reached, step = descend(current, state, rows, model)
-        if step is None:
+        reached, step = descend(current, state, partial(in_span, rows), model)
+        if augment and sketched and step is not None and current.dim >= SPARSE_SKETCH * sketched:
+            _rest_if_idle(current, state, orthonormal, step)
+        if step is None and is_resting:
+            del state["rests_until"]  # the sketch may find a way on
+        elif step is None:
             # If the subspace lacks the gradient, another one may still do.
             state["stalled"] = augment or len(rows) >= current.dim
         elif augment:
@@ -125,16 +145,26 @@ class NystromCubicNewton(Cubic[NystromCubicState]):
         return reached
 
     def _newton_step(
-        self, current: Evaluation, state: CubicState, rows: Tensor, model: CubicModel
+        self, current: Evaluation, state: CubicState, span: Span, model: CubicModel
     ) -> tuple[Evaluation, Tensor | None]:
         """The paper's equation (20), with the same results as ``_descend``."""
         coordinates, unanswered = model.newton_step(self.options["ridge"] / current.unit, current.product.eps)
-        direction, length = in_span(rows, coordinates), 1.0
+        direction, length = span(coordinates), 1.0
         if unanswered @ unanswered > model.h @ model.h / 2:  # the cost falls mostly where it is linear
-            direction = in_span(rows, -unanswered)
+            direction = span(-unanswered)
             length = first_length(current, direction)
         slope = current.inner(current.grad, direction)
         if not slope < 0:
             return current, None
         step = line_search(current, direction, slope, length, None, state["peak"], second_order=True)
         return (current, None) if step is None else (step.end, step.length * direction)
+
+
+def _rest_if_idle(current: Evaluation, state: NystromCubicState, frame: Tensor, step: Tensor) -> None:
+    """The rests lengthen, so that an idle sketch takes an ever smaller share of the work."""
+    within = float(current.gram(step[None], frame).square().sum())
+    if within < IDLE_SHARE * current.inner(step, step):
+        steps = state.get("step", 0)
+        state["rests_until"] = max(REST_GROWTH * steps, steps + SHORTEST_REST)
+        for name in ("frame", "radial", "frame_point"):
+            state.pop(name, None)  # type: ignore[misc]

@@ -14,7 +14,7 @@ from ...tangent.evaluation import Evaluation
 from ..inner import nystrom_preconditioner
 from ..inner.sketching import step_generator
 from ..inner.trials import ACCEPTABLE_RATIO, GOOD_RATIO, POOR_RATIO, achieved_ratio, is_negligible
-from ..inner.truncated_cg import ModelStep, most_products, truncated_cg
+from ..inner.truncated_cg import SHRINKAGE, ModelStep, most_products, truncated_cg
 from ..state import Params, TrustRegionState
 from .base import Solver, inner_goal
 
@@ -35,17 +35,18 @@ class TrustRegion(Solver[TrustRegionState]):
         params: The tensors to optimize, or dicts that define groups of them. Each moves on its own
             manifold, and a plain tensor is Euclidean.
         preconditioner: By default none. ``"nystrom"`` suits a Hessian with a few large eigenvalues; it is
-            built once inner solves grow long, and again when it stops helping. A function is a positive
-            definite approximation of the inverse Hessian, called as ``P(u)`` or ``P(x, u)`` with tensors
-            shaped like the parameter. With several parameters, ``x``, ``u`` and the result are lists.
+            built once inner solves grow long, if two products show such a Hessian, and again when it stops
+            helping. A function is a positive definite approximation of the inverse Hessian, called as
+            ``P(u)`` or ``P(x, u)`` with tensors shaped like the parameter. With several parameters, ``x``,
+            ``u`` and the result are lists.
         sketch_size: The Nyström preconditioner's rank, by default 100.
         radius: The first radius; by default it is taken from the cost's curvature.
         max_radius: A bound on every radius, the first included; by default there is none.
         max_inner: A bound on the Hessian products of one inner solve; by default about twice the number of
             entries in the parameters.
         kappa: An inner solve lowers its residual to this share at least. It lies strictly between 0 and 1.
-        theta: It goes on to the share ``(|grad| / |first grad|) ** theta`` if that is less, which gives
-            convergence of order ``min(1 + theta, 2)``.
+        theta: It goes on to the share ``(100 |grad| / |first grad|) ** theta`` if that is less, which
+            gives convergence of order ``min(1 + theta, 2)``.
         generator: Gives the Nyström preconditioner's seed, once; by default torch's global generator does.
         weight_decay: Adds ``weight_decay * |x|^2 / 2`` to the cost. It may differ between groups.
         maximize: Raise the loss instead of lowering it.
@@ -86,7 +87,7 @@ class TrustRegion(Solver[TrustRegionState]):
         radius: float | None = None,
         max_radius: float | None = None,
         max_inner: int | None = None,
-        kappa: float = 0.1,
+        kappa: float = 0.2,
         theta: float = 1.0,
         generator: Generator | None = None,
         weight_decay: float = 0.0,
@@ -135,16 +136,19 @@ class TrustRegion(Solver[TrustRegionState]):
     def _iterate(self, current: Evaluation, state: TrustRegionState, tol: float) -> Evaluation:
         options, product = self.options, current.product
         max_radius = self.longest_step
-        model = truncated_cg(
-            current,
-            state.get("radius") or options["radius"],
-            goal=inner_goal(current, state, options["kappa"], options["theta"], tol),
-            limit=options["max_inner"] or most_products(product.size),
-            precondition=self._precondition(current, state),
-            max_radius=max_radius,
-        )
-        if self.preconditioner == "nystrom":
-            nystrom_preconditioner.record(state, model)
+        radius = state.get("radius") or options["radius"]
+        model, current.prepared = current.prepared, None
+        if not (isinstance(model, ModelStep) and model.radius == radius):
+            model = truncated_cg(
+                current,
+                radius,
+                goal=inner_goal(current, state, options["kappa"], options["theta"], tol),
+                limit=options["max_inner"] or most_products(product.size),
+                precondition=self._precondition(current, state),
+                max_radius=max_radius,
+            )
+            if self.preconditioner == "nystrom":
+                nystrom_preconditioner.record(state, model)
         if is_negligible(current, model.step):
             state["stalled"] = True
             state["radius"] = None
@@ -155,7 +159,8 @@ class TrustRegion(Solver[TrustRegionState]):
 
         trial, ratio = achieved_ratio(current, model.step, model.decrease, state["peak"])
         if ratio < POOR_RATIO:
-            state["radius"] = model.length / 4  # from the step, since the radius may be far longer
+            state["radius"] = SHRINKAGE * model.length  # from the step, since the radius may be far longer
+            current.prepared = model.shorter  # which spares a solve if the next iteration starts here
         elif ratio > GOOD_RATIO and model.on_boundary:
             state["radius"] = min(2 * model.radius, max_radius)
         else:

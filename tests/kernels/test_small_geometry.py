@@ -1,0 +1,100 @@
+"""The kernel for a solver's geometry on small points, against the manifolds' own methods."""
+
+import geoopt
+import pytest
+import torch
+from support import close, randn
+
+import torchriemann as tr
+from torchriemann.kernels import compiled, geometry
+from torchriemann.manifolds.product import Product
+
+pytestmark = pytest.mark.skipif(compiled.native is None, reason="the extension is not built")
+CASES = {
+    "sphere": [(tr.Sphere(), (37,))],
+    "rows": [(tr.Sphere(2.5), (1500, 19))],
+    "frame": [(tr.Stiefel(), (31, 15))],
+    "column": [(tr.Stiefel(), (4, 1))],
+    "polar": [(tr.Stiefel("polar"), (2, 9, 4))],
+    "products": [(tr.Stiefel("msign"), (6, 6))],
+    "rotations": [(tr.SpecialOrthogonal(), (3, 3, 3))],
+    "subspace": [(tr.Grassmann(), (20, 7))],
+    "factors": [(tr.FixedRank(9, 14), (2, 23, 3))],
+    "several": [
+        (tr.Euclidean(), ()),
+        (tr.Sphere(), (2, 3)),
+        (tr.FixedRank(4, 3), (7, 2)),
+        (tr.Euclidean(1), (3,)),
+    ],
+}
+
+
+def products(parts, dtype):
+    """With the kernel and without, and a point."""
+    parameters = [manifold.random(*shape, dtype=dtype) for manifold, shape in parts]
+    fused, plain = Product(parameters), Product(parameters)
+    plain._kernel = None
+    return fused, plain, fused.point(parameters)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("name", CASES)
+def test_every_operation(name, dtype, backend):
+    fused, plain, x = products(CASES[name], dtype)
+    if backend == "plain":
+        assert fused._kernel is None
+        return
+    tol, egrad = 2000 * torch.finfo(dtype).eps, randn(fused.size, dtype=dtype)
+    for batch in [(), (3,)]:
+        v, noise = randn(2, *batch, fused.size, dtype=dtype)
+        u = plain.proju(x, noise)
+        close(fused._kernel(geometry.PROJECT, x, v), plain.proju(x, v), tol)
+        close(fused._kernel(geometry.GRADIENT, x, v), plain.egrad2rgrad(x, v), tol)
+        close(fused._kernel(geometry.LOWER, x, u), plain.lowering(x)(u), tol)
+        close(fused._kernel(geometry.HESSIAN, x, v, u, egrad), plain.hessian_map(x, egrad)(v, u), tol)
+    for length in (0.0, 1e-9, 0.1, 3.0):
+        close(
+            fused._kernel(geometry.RETRACT, x, length * u[0]), plain.join(plain.retr(x, length * u[0])), tol
+        )
+    assert fused._kernel.are_clearly_usable(x)
+
+
+@pytest.mark.parametrize("name", ["frame", "polar", "subspace"])
+@pytest.mark.parametrize("length", [30.0, 1e3, 1e7, 1e200])
+def test_long_steps_of_rank_one(name, length):
+    fused, plain, x = products(CASES[name], torch.float64)
+    u = torch.zeros_like(x[0])
+    u[..., 0] = randn(*u.shape[:-1])
+    u = length * fused.join([u - x[0] @ (x[0].mT @ u)])
+    (y,), (expected,) = fused.retr(x, u), plain.retr(x, u)
+    close(y.mT @ y, torch.eye(y.shape[-1]).expand_as(y.mT @ y), 1e-13)
+    close(y, expected, 1e-13 * min(length, 1e7))
+
+
+def test_what_it_declines_goes_to_the_manifolds():
+    fused, plain, (x,) = products([(tr.FixedRank(4, 3), (7, 2))], torch.float64)
+    v = randn(28)[::2]
+    close(fused.proju([x.mT.contiguous().mT], v), plain.proju([x], v))
+    close(fused.proju([x], torch._neg_view(v)), plain.proju([x], -v))
+    assert fused.proju([x], v.clone().requires_grad_()).requires_grad
+    assert fused.proju([x], v.new_empty(0, 14)).shape == (0, 14)
+    for second in (x[:, 0], 0 * x[:, 0], x[:, 1] * torch.nan):
+        assert not fused.is_usable([torch.stack([x[:, 0], second], dim=1)])
+    with pytest.raises(torch.linalg.LinAlgError, match="Gram matrix"):
+        fused.egrad2rgrad([0 * x], v)
+
+
+def test_subclasses_and_other_libraries_keep_their_formulas():
+    class Own(tr.Sphere):
+        pass
+
+    for manifold in (Own(), geoopt.Sphere()):
+        assert Product([tr.ManifoldParameter(torch.eye(3), manifold)])._kernel is None
+
+
+@pytest.mark.parametrize("length", [0, 1, 7, 100, 4099])
+def test_dot_products_keep_their_range(length):
+    u, v = (1e30 * randn(2, length)).float()
+    close(geometry.short_dot(u, v), u.double() @ v.double(), 1e-12)
+    close(geometry.short_dot(u.double()[::2], v.double()[::2]), u.double()[::2] @ v.double()[::2], 1e-12)
+    assert geometry.short_dot(u, v.double()) is None

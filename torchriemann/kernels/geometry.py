@@ -1,0 +1,124 @@
+"""Sends a solver's geometry on small points to a kernel, as one call on its flat vectors.
+
+On the CPU, each call to torch costs more than the arithmetic of such a point. The manifolds' own methods are
+the reference, and serve whenever a function here returns None.
+"""
+
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import compiled
+
+# Beyond this many multiplications in one product for all points, or this many entries, BLAS and the kernels
+# for many points are faster. Visiting a point costs as much as so many multiplications.
+MOST_WORK, MOST_ENTRIES, WORK_OF_VISIT = 2**17, 2**15, 64
+# torch runs its own operations on one thread up to this length, but not its dot product. That waits long for
+# a second thread if the cost has left NumPy's spinning.
+LONGEST_DOT = 2**15
+
+
+class Kind(IntEnum):
+    """A family of manifolds. The order is that of ``Kind`` in cpu/interface.h."""
+
+    FLAT, SPHERE, FRAME_BY_QR, FRAME_BY_POLAR, SUBSPACE, FACTORS = range(6)
+
+
+# The operations, in the order of ``Operation`` there.
+PROJECT, GRADIENT, HESSIAN, LOWER, RETRACT, CHECK = range(6)
+
+
+class SmallPoints(NamedTuple):
+    """One parameter: ``count`` points of ``rows x cols``, whose left factor, if any, has ``split`` rows."""
+
+    kind: int
+    count: int  # type: ignore[assignment]
+    rows: int
+    cols: int = 1
+    split: int = 0
+    radius: float = 1.0
+
+    @property
+    def are_small(self) -> bool:
+        """Whether the kernel is the faster way."""
+        work = self.count * (self.rows * self.cols**2 + WORK_OF_VISIT)
+        return 0 < self.count * self.rows * self.cols <= MOST_ENTRIES and work <= MOST_WORK
+
+
+def _is_readable(tensor: Tensor, dtype: torch.dtype) -> bool:
+    """A lighter test than ``are_plain_memory``. Solvers read numbers, so no transform can be around them."""
+    return type(tensor) is Tensor and tensor.dtype is dtype and tensor.is_cpu and not tensor.is_neg()
+
+
+class SmallGeometry:
+    """For parameters whose entries follow each other in a flat vector."""
+
+    def __init__(self, parameters: Sequence[SmallPoints], dtype: torch.dtype) -> None:
+        self.parameters, self.dtype, self.eps = parameters, dtype, torch.finfo(dtype).eps
+        self.offsets, self.size = [], 0
+        for points in parameters:
+            self.offsets.append(self.size * dtype.itemsize)
+            self.size += points.count * points.rows * points.cols
+
+    def __call__(
+        self,
+        operation: int,
+        x: Sequence[Tensor],
+        v: Tensor,
+        u: Tensor | None = None,
+        egrad: Tensor | None = None,
+    ) -> Tensor | None:
+        """The operation at ``x`` on the flat vector ``v``, or on each of a batch.
+
+        For ``HESSIAN``, ``v`` is the Euclidean Hessian times ``u``. ``RETRACT`` gives a flat point.
+        """
+        count, surplus = divmod(v.numel(), self.size)
+        if (
+            surplus
+            or (u is not None and u.shape != v.shape)
+            or (egrad is not None and egrad.numel() != self.size)
+        ):
+            return None
+        vectors = [vector if vector is None else vector.contiguous() for vector in (egrad, v, u)]
+        for vector in vectors:
+            if vector is not None and (vector.requires_grad or not _is_readable(vector, self.dtype)):
+                return None
+        out = torch.empty_like(vectors[1])  # type: ignore[arg-type]
+        addresses = [0 if vector is None else vector.data_ptr() for vector in (*vectors, out)]
+        return out if self._run(operation, x, count, addresses) else None
+
+    def are_clearly_usable(self, x: Sequence[Tensor]) -> bool:
+        """Whether the points are finite, and any factors are far from losing their rank."""
+        return self._run(CHECK, x, 1, [0, 0, 0, 0])
+
+    def _run(self, operation: int, x: Sequence[Tensor], vectors: int, addresses: list[int]) -> bool:
+        if not vectors:
+            return False
+        head = compiled.instruction_set, torch.get_num_threads(), self.dtype is torch.float32, operation
+        for points, part, offset in zip(self.parameters, x, self.offsets, strict=True):
+            part = part.contiguous()
+            is_whole = part.numel() == points.count * points.rows * points.cols
+            if part.requires_grad or not (is_whole and _is_readable(part, self.dtype)):
+                return False
+            own = [address and address + offset for address in addresses] if offset else addresses
+            if not compiled.native.small_geometry(
+                *head, vectors, self.size, self.eps, *points, part.data_ptr(), *own
+            ):
+                return False
+        return True
+
+
+def short_dot(u: Tensor, v: Tensor) -> float | None:
+    """The dot product of short vectors, summed in float64."""
+    dtype, length = u.dtype, u.numel()
+    is_served = compiled.native is not None and length <= LONGEST_DOT and dtype in compiled.WORKING
+    if not (is_served and v.numel() == length and _is_readable(u, dtype) and _is_readable(v, dtype)):
+        return None
+    u, v = u.contiguous(), v.contiguous()
+    is_single = dtype is torch.float32
+    return compiled.native.short_dot(
+        compiled.instruction_set, 1, is_single, length, u.data_ptr(), v.data_ptr()
+    )
