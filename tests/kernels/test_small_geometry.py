@@ -20,6 +20,9 @@ CASES = {
     "rotations": [(tr.SpecialOrthogonal(), (3, 3, 3))],
     "subspace": [(tr.Grassmann(), (20, 7))],
     "factors": [(tr.FixedRank(9, 14), (2, 23, 3))],
+    "terms": [(tr.CP((5, 3, 4)), (2, 12, 5))],
+    "one term": [(tr.CP((2, 3, 2, 2, 3, 2, 2, 2)), (18, 1))],
+    "four modes": [(tr.CP((9, 3, 4, 6)), (22, 9))],
     "several": [
         (tr.Euclidean(), ()),
         (tr.Sphere(), (2, 3)),

@@ -16,6 +16,8 @@ from . import compiled
 # Beyond this many multiplications in one product for all points, or this many entries, BLAS and the kernels
 # for many points are faster. Visiting a point costs as much as so many multiplications.
 MOST_WORK, MOST_ENTRIES, WORK_OF_VISIT = 2**17, 2**15, 64
+# kMostFactors in the C++ source.
+MOST_FACTORS = 8
 # torch runs its own operations on one thread up to this length, but not its dot product. That waits long for
 # a second thread if the cost has left NumPy's spinning.
 LONGEST_DOT = 2**15
@@ -24,7 +26,7 @@ LONGEST_DOT = 2**15
 class Kind(IntEnum):
     """A family of manifolds. The order is that of ``Kind`` in cpu/interface.h."""
 
-    FLAT, SPHERE, FRAME_BY_QR, FRAME_BY_POLAR, SUBSPACE, FACTORS = range(6)
+    FLAT, SPHERE, FRAME_BY_QR, FRAME_BY_POLAR, SUBSPACE, FACTORS, TERMS = range(7)
 
 
 # The operations, in the order of ``Operation`` there.
@@ -32,20 +34,22 @@ PROJECT, GRADIENT, HESSIAN, LOWER, RETRACT, CHECK = range(6)
 
 
 class SmallPoints(NamedTuple):
-    """One parameter: ``count`` points of ``rows x cols``, whose left factor, if any, has ``split`` rows."""
+    """One parameter: ``count`` points of ``rows x cols``, which may be factors of these ``lengths``."""
 
     kind: int
     count: int  # type: ignore[assignment]
     rows: int
     cols: int = 1
-    split: int = 0
     radius: float = 1.0
+    lengths: tuple[int, ...] = ()
 
     @property
     def are_small(self) -> bool:
         """Whether the kernel is the faster way."""
         work = self.count * (self.rows * self.cols**2 + WORK_OF_VISIT)
-        return 0 < self.count * self.rows * self.cols <= MOST_ENTRIES and work <= MOST_WORK
+        most = MOST_WORK * max(len(self.lengths), 1)  # torch makes its calls for each factor
+        is_small = 0 < self.count * self.rows * self.cols <= MOST_ENTRIES and work <= most
+        return is_small and len(self.lengths) <= MOST_FACTORS
 
 
 def _is_readable(tensor: Tensor, dtype: torch.dtype) -> bool:
@@ -57,11 +61,16 @@ class SmallGeometry:
     """For parameters whose entries follow each other in a flat vector."""
 
     def __init__(self, parameters: Sequence[SmallPoints], dtype: torch.dtype) -> None:
-        self.parameters, self.dtype, self.eps = parameters, dtype, torch.finfo(dtype).eps
-        self.offsets, self.size = [], 0
-        for points in parameters:
-            self.offsets.append(self.size * dtype.itemsize)
-            self.size += points.count * points.rows * points.cols
+        self.dtype, self.eps, self.size = dtype, torch.finfo(dtype).eps, 0
+        # For each parameter: its entries, its place in a flat vector in bytes, and its description.
+        self._layout = []
+        for kind, count, rows, cols, radius, lengths in parameters:
+            entries, description = (
+                count * rows * cols,
+                (kind, count, rows, cols, radius, len(lengths), *lengths),
+            )
+            self._layout.append((entries, self.size * dtype.itemsize, description))
+            self.size += entries
 
     def __call__(
         self,
@@ -97,16 +106,14 @@ class SmallGeometry:
     def _run(self, operation: int, x: Sequence[Tensor], vectors: int, addresses: list[int]) -> bool:
         if not vectors:
             return False
-        head = compiled.instruction_set, torch.get_num_threads(), self.dtype is torch.float32, operation
-        for points, part, offset in zip(self.parameters, x, self.offsets, strict=True):
+        is_single, threads = self.dtype is torch.float32, torch.get_num_threads()
+        head = compiled.instruction_set, threads, is_single, operation, vectors, self.size, self.eps
+        for part, (entries, offset, description) in zip(x, self._layout, strict=True):
             part = part.contiguous()
-            is_whole = part.numel() == points.count * points.rows * points.cols
-            if part.requires_grad or not (is_whole and _is_readable(part, self.dtype)):
+            if part.requires_grad or part.numel() != entries or not _is_readable(part, self.dtype):
                 return False
             own = [address and address + offset for address in addresses] if offset else addresses
-            if not compiled.native.small_geometry(
-                *head, vectors, self.size, self.eps, *points, part.data_ptr(), *own
-            ):
+            if not compiled.native.small_geometry(*head, *description, part.data_ptr(), *own):
                 return False
         return True
 

@@ -8,6 +8,7 @@ import torch
 
 from ..kernels import compiled
 from ..kernels.geometry import Kind, SmallGeometry, SmallPoints
+from .cp import CP
 from .euclidean import Euclidean
 from .fixed_rank import FixedRank
 from .grassmann import Grassmann
@@ -30,16 +31,21 @@ def fused_geometry(
 def _points_of(manifold: geoopt.Manifold, shape: torch.Size) -> SmallPoints | None:
     """Classes are matched exactly, since a subclass may have formulas of its own."""
     own = type(manifold)
+    if len(shape) < manifold.ndim or not manifold._check_shape(shape, "x")[0]:  # it may have been reshaped
+        return None
     if own in (Euclidean, geoopt.Euclidean):
         return SmallPoints(Kind.FLAT, 1, shape.numel())
     if own is Sphere:
         return SmallPoints(Kind.SPHERE, math.prod(shape[:-1]), shape[-1], radius=manifold.radius)
+    lengths: tuple[int, ...] = ()
     if own is FixedRank:
-        kind, split = Kind.FACTORS, manifold.m
+        kind, lengths = Kind.FACTORS, (manifold.m, manifold.n)
+    elif own is CP:
+        kind, lengths = Kind.TERMS, manifold.shape
     elif own is Grassmann:
-        kind, split = Kind.SUBSPACE, 0
+        kind = Kind.SUBSPACE
     elif own in (Stiefel, SpecialOrthogonal):
-        kind, split = Kind.FRAME_BY_QR if manifold.retraction == "qr" else Kind.FRAME_BY_POLAR, 0
+        kind = Kind.FRAME_BY_QR if manifold.retraction == "qr" else Kind.FRAME_BY_POLAR
     else:
         return None
-    return SmallPoints(kind, math.prod(shape[:-2]), shape[-2], shape[-1], split)
+    return SmallPoints(kind, math.prod(shape[:-2]), shape[-2], shape[-1], lengths=lengths)

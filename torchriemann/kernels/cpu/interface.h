@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <cmath>
 #include <cstdint>
 #include <cstring>
@@ -165,8 +166,9 @@ struct OverlapArgs {
 };
 
 // The orders are those of kernels/geometry.py.
-enum Kind { kFlat, kSphere, kFrameByQr, kFrameByPolar, kSubspace, kFactors };
+enum Kind { kFlat, kSphere, kFrameByQr, kFrameByPolar, kSubspace, kFactors, kTerms };
 enum Operation { kProject, kGradient, kHessian, kLower, kRetract, kCheck };
+constexpr int kMostFactors = 8;
 
 // For `count` points x of rows x cols, and their Euclidean gradient. v, u and out hold so many `vectors`, each
 // `stride` numbers after the last. What an operation does not need is null.
@@ -175,8 +177,9 @@ struct GeometryArgs {
   Index vectors, stride;
   double eps;
   int kind;
-  Index count, rows, cols, split;
+  Index count, rows, cols;
   double radius;
+  Index factors, lengths[kMostFactors];  // the rows of each factor, if a point has any
   const void *x, *egrad, *v, *u;
   void* out;
 };

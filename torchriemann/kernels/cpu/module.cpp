@@ -106,7 +106,8 @@ void parse(Reader& in, FrameStepArgs& a) {
 }
 
 void parse(Reader& in, GeometryArgs& a) {
-  in.read(a.single, a.operation, a.vectors, a.stride, a.eps, a.kind, a.count, a.rows, a.cols, a.split, a.radius);
+  in.read(a.single, a.operation, a.vectors, a.stride, a.eps, a.kind, a.count, a.rows, a.cols, a.radius, a.factors);
+  for (Index k = 0; k < std::min<Index>(a.factors, kMostFactors); ++k) in.read(a.lengths[k]);
   in.read(a.x, a.egrad, a.v, a.u, a.out);
 }
 

@@ -47,8 +47,8 @@ TR_INLINE double wide_dot(const T* u, const T* v, Index length) {
 // One point, the vectors that go with it, and room for the work. A failure sends the call back to torch.
 class SmallPoint {
  public:
-  // The most arrays that a formula takes: of the point's size, and of cols x cols.
-  static constexpr Index kTalls = 8, kSquares = 16;
+  // The most room that a formula takes: 7 arrays of the point's size, and 6 squares for each factor and 3 more.
+  static Index room_for(const GeometryArgs& a) { return 7 * a.rows * a.cols + (6 * a.factors + 3) * a.cols * a.cols; }
 
   SmallPoint(const GeometryArgs& a, double* room) : a_(a), n_(a.rows), p_(a.cols), room_(room) {}
 
@@ -58,8 +58,8 @@ class SmallPoint {
     if constexpr (std::is_same_v<T, double>) out_ = out;
     else out_ = take(n_ * p_);
     if (a_.operation == kCheck && !std::isfinite(wide_dot(x_, x_, n_ * p_))) return false;
-    if (a_.operation == kCheck) return a_.kind != kFactors || factors();
-    const bool is_sound = a_.kind == kFlat ? flat() : a_.kind == kSphere ? sphere() : a_.kind == kFactors ? factors() : frame();
+    if (a_.operation == kCheck) return !a_.factors || factors();
+    const bool is_sound = a_.kind == kFlat ? flat() : a_.kind == kSphere ? sphere() : a_.factors ? factors() : frame();
     if constexpr (!std::is_same_v<T, double>) std::copy_n(out_, n_ * p_, out);
     return is_sound;
   }
@@ -70,6 +70,7 @@ class SmallPoint {
 
   double* take(Index count) { return std::exchange(room_, room_ + count); }
   double* zeros(Index count) { return static_cast<double*>(std::memset(take(count), 0, count * sizeof(double))); }
+  double* cleared(double* tall) const { return std::fill_n(tall, n_ * p_, 0.0) - n_ * p_; }
 
   template <class T>
   const double* widened(const T* values) {
@@ -176,66 +177,107 @@ class SmallPoint {
         return false;
       }
       std::copy_n(out_, n_ * p_, before);
-      std::fill_n(out_, n_ * p_, 0.0);
-      add_times(out_, 1, before, n_, g);
+      add_times(cleared(out_), 1, before, n_, g);
       if (error < (is_polar ? half_digits : 0.5)) return true;
     }
     return false;
   }
 
-  // FixedRank. Side 0 is the left factor, and side 1 the right one.
+  // One cols x cols matrix for each factor of FixedRank or CP.
+  using Squares = std::array<double*, kMostFactors>;
+
+  Squares overlaps(const double* first, const double* second) {
+    Squares found;
+    for (Index k = 0, at = 0; k < a_.factors; at += a_.lengths[k++] * p_)
+      found[k] = overlap(first + at, second + at, a_.lengths[k]);
+    return found;
+  }
+  // out += factor * each part of tall, times its matrix
+  double* add_each(double* out, double factor, const double* tall, const Squares& small) const {
+    for (Index k = 0, at = 0; k < a_.factors; at += a_.lengths[k++] * p_)
+      add_times(out + at, factor, tall + at, a_.lengths[k], small[k]);
+    return out;
+  }
+  // out += the entrywise product of `first`, if any, and of the Gram matrices of all factors but two
+  double* add_others(double* out, const double* first, const Squares& grams, Index skipped, Index also_skipped) const {
+    for (Index e = 0; e < p_ * p_; ++e) {
+      double product = first ? first[e] : 1;
+      for (Index k = 0; k < a_.factors; ++k) product *= k == skipped || k == also_skipped ? 1 : grams[k][e];
+      out[e] += product;
+    }
+    return out;
+  }
+  // Null where the verdict on the rank could depend on rounding, which is left to torch.
+  double* inverse_of(const double* gram) {
+    double *inverse = take(p_ * p_), *root = std::copy_n(gram, p_ * p_, room_) - p_ * p_;
+    if (!invert_root(root, std::sqrt(a_.eps))) return nullptr;
+    for (Index i = 0; i < p_; ++i)
+      for (Index j = 0; j <= i; ++j) inverse[i * p_ + j] = inverse[j * p_ + i] = wide_dot(root + i * p_, root + j * p_, p_);
+    return inverse;
+  }
+
   bool factors() {
     if (a_.operation == kRetract) return flat();
-    const Index rows[2] = {a_.split, n_ - a_.split}, at[2] = {0, a_.split * p_};
-    auto overlap_of = [&](int side, const double* first, const double* second) {
-      return overlap(first + at[side], second + at[side], rows[side]);
-    };
-    // Each side of a vector, times the other side's matrix.
-    auto add_crossed = [&](double* out, double factor, const double* tall, double* const* small) {
-      for (int side : {0, 1}) add_times(out + at[side], factor, tall + at[side], rows[side], small[1 - side]);
-    };
-    auto crossed = [&](double* out, const double* tall, double* const* small) {
-      std::fill_n(out, n_ * p_, 0.0);
-      add_crossed(out, 1, tall, small);
-      return out;
-    };
-    double* grams[2] = {overlap_of(0, x_, x_), overlap_of(1, x_, x_)};
-    if (a_.operation == kLower) return crossed(out_, v_, grams);
-
-    double* inverses[2];
-    for (int side : {0, 1}) {
-      // Where the verdict on the rank could depend on rounding, torch gives it.
-      if (!invert_root(grams[side], std::sqrt(a_.eps))) return false;
-      inverses[side] = take(p_ * p_);
-      for (Index i = 0; i < p_; ++i)
-        for (Index j = 0; j < p_; ++j) inverses[side][i * p_ + j] = wide_dot(grams[side] + i * p_, grams[side] + j * p_, p_);
-    }
+    const Squares grams = overlaps(x_, x_);
+    Squares weights, inverses;
+    for (Index k = 0; k < a_.factors; ++k) weights[k] = add_others(zeros(p_ * p_), nullptr, grams, k, k);
+    if (a_.operation == kLower) return add_each(cleared(out_), 1, v_, weights);
+    for (Index k = 0; k < a_.factors; ++k)
+      if (!(inverses[k] = inverse_of(weights[k]))) return false;
     if (a_.operation == kCheck) return true;
 
-    if (a_.operation == kProject) {
-      flat();
-    } else if (a_.operation == kGradient) {
-      crossed(out_, v_, inverses);
-    } else {
-      const double* grad = crossed(take(n_ * p_), egrad_, inverses);
-      double* sum = take(n_ * p_);
-      std::copy_n(v_, n_ * p_, sum);
-      auto add_term = [&](double factor, const double* tall, const double* first, const double* second) {
-        double* rates[2] = {symmetric(overlap_of(0, first, second)), symmetric(overlap_of(1, first, second))};
-        add_crossed(sum, factor, tall, rates);
-      };
-      add_term(1, u_, x_, grad);
-      add_term(-1, grad, x_, u_);
-      add_term(-1, x_, u_, grad);
-      crossed(out_, sum, inverses);
-    }
+    if (a_.operation == kProject) flat();
+    else add_each(cleared(out_), 1, a_.operation == kGradient ? v_ : with_connection(grams, inverses), inverses);
+    return a_.kind == kFactors ? remove_refactoring(inverses) : remove_rescaling(grams, weights);
+  }
 
-    // Removes the part that only changes the factorization.
-    double* pulls[2] = {zeros(p_ * p_), zeros(p_ * p_)};
-    for (int side : {0, 1}) add_times(pulls[side], 0.5, inverses[side], p_, overlap_of(side, x_, out_));
+  // The Euclidean Hessian's product, plus the terms of Koszul's formula.
+  const double* with_connection(const Squares& grams, const Squares& inverses) {
+    const double* grad = add_each(zeros(n_ * p_), 1, egrad_, inverses);
+    double* sum = std::copy_n(v_, n_ * p_, take(n_ * p_)) - n_ * p_;
+    auto add_term = [&](double factor, const double* tall, const double* first, const double* second) {
+      double* const mark = room_;
+      Squares of_grams = overlaps(first, second), of_weights;
+      for (Index k = 0; k < a_.factors; ++k) symmetric(of_grams[k]), of_weights[k] = zeros(p_ * p_);
+      for (Index k = 0; k < a_.factors; ++k)
+        for (Index j = 0; j < a_.factors; ++j)
+          if (j != k) add_others(of_weights[k], of_grams[j], grams, k, j);
+      add_each(sum, factor, tall, of_weights);
+      room_ = mark;
+    };
+    add_term(1, u_, x_, grad);
+    add_term(-1, grad, x_, u_);
+    add_term(-1, x_, u_, grad);
+    return sum;
+  }
+
+  // FixedRank: removes the part (L A, -R A').
+  bool remove_refactoring(const Squares& inverses) {
+    const Squares along = overlaps(x_, out_), pulls = {zeros(p_ * p_), zeros(p_ * p_)};
+    for (int side : {0, 1}) add_times(pulls[side], 0.5, inverses[1 - side], p_, along[side]);
     for (Index i = 0; i < p_; ++i)
-      for (Index j = 0; j < p_; ++j) pulls[1][j * p_ + i] = -(pulls[0][i * p_ + j] -= pulls[1][j * p_ + i]);
-    for (int side : {0, 1}) add_times(out_ + at[side], -1, x_ + at[side], rows[side], pulls[side]);
+      for (Index j = 0; j < p_; ++j) {
+        pulls[0][i * p_ + j] -= pulls[1][j * p_ + i];
+        pulls[1][j * p_ + i] = -pulls[0][i * p_ + j];
+      }
+    return add_each(out_, -1, x_, pulls);
+  }
+
+  // CP: removes the part that moves a term's scale from one of its columns to another.
+  bool remove_rescaling(const Squares& grams, const Squares& weights) {
+    const double* inverse = inverse_of(add_others(zeros(p_ * p_), nullptr, grams, -1, -1));
+    if (!inverse) return false;
+    const Squares along = overlaps(x_, out_);
+    double *pulls = take(a_.factors * p_), *rates = zeros(a_.factors * p_);
+    for (Index c = 0; c < p_; ++c) {
+      double total = 0;
+      for (Index k = 0; k < a_.factors; ++k) total += pulls[k * p_ + c] = wide_dot(along[k] + c * p_, weights[k] + c * p_, p_);
+      for (Index k = 0; k < a_.factors; ++k) pulls[k * p_ + c] -= total / a_.factors;
+    }
+    add_times(rates, 1, pulls, a_.factors, inverse);
+    for (Index k = 0, at = 0; k < a_.factors; ++k)
+      for (Index row = 0; row < a_.lengths[k]; ++row, at += p_)
+        for (Index c = 0; c < p_; ++c) out_[at + c] -= x_[at + c] * rates[k * p_ + c];
     return true;
   }
 
@@ -253,7 +295,7 @@ bool small_geometry_as(const GeometryArgs& a, int threads) {
   const Index each = std::max<Index>(kWorkOfJob / (size * a.cols), 1), jobs = ceil_div(total, each);
   threads = int(std::min<Index>(threads, jobs));
   Scratch<double> room;
-  room.reserve(threads, SmallPoint::kTalls * size + SmallPoint::kSquares * a.cols * a.cols);
+  room.reserve(threads, SmallPoint::room_for(a));
   std::vector<char> is_sound(jobs, true);
   auto task = [&](Index job, int thread) {
     Index point = job * each % a.count, vector = job * each / a.count;
