@@ -20,6 +20,7 @@ CASES = {
     "rotations": [(tr.SpecialOrthogonal(), (3, 3, 3))],
     "subspace": [(tr.Grassmann(), (20, 7))],
     "factors": [(tr.FixedRank(9, 14), (2, 23, 3))],
+    "definite": [(tr.SPD(), (2, 7, 7))],
     "terms": [(tr.CP((5, 3, 4)), (2, 12, 5))],
     "one term": [(tr.CP((2, 3, 2, 2, 3, 2, 2, 2)), (18, 1))],
     "four modes": [(tr.CP((9, 3, 4, 6)), (22, 9))],
@@ -59,6 +60,8 @@ def test_every_operation(name, dtype, backend):
         close(
             fused._kernel(geometry.RETRACT, x, length * u[0]), plain.join(plain.retr(x, length * u[0])), tol
         )
+    y = plain.retr(x, u[0] / 9)
+    close(fused.transp(x, y, u), plain.transp(x, y, u), tol)
     assert fused._kernel.are_clearly_usable(x)
 
 

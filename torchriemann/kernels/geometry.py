@@ -26,7 +26,7 @@ LONGEST_DOT = 2**15
 class Kind(IntEnum):
     """A family of manifolds. The order is that of ``Kind`` in cpu/interface.h."""
 
-    FLAT, SPHERE, FRAME_BY_QR, FRAME_BY_POLAR, SUBSPACE, FACTORS, TERMS = range(7)
+    FLAT, SPHERE, FRAME_BY_QR, FRAME_BY_POLAR, SUBSPACE, FACTORS, TERMS, DEFINITE = range(8)
 
 
 # The operations, in the order of ``Operation`` there.
@@ -54,7 +54,8 @@ class SmallPoints(NamedTuple):
 
 def _is_readable(tensor: Tensor, dtype: torch.dtype) -> bool:
     """A lighter test than ``are_plain_memory``. Solvers read numbers, so no transform can be around them."""
-    return type(tensor) is Tensor and tensor.dtype is dtype and tensor.is_cpu and not tensor.is_neg()
+    is_alike = type(tensor) is Tensor and tensor.dtype is dtype and tensor.is_cpu
+    return is_alike and not (tensor.requires_grad or tensor.is_neg())
 
 
 class SmallGeometry:
@@ -62,6 +63,7 @@ class SmallGeometry:
 
     def __init__(self, parameters: Sequence[SmallPoints], dtype: torch.dtype) -> None:
         self.dtype, self.eps, self.size = dtype, torch.finfo(dtype).eps, 0
+        self.transports_by_projection = all(points.kind != Kind.DEFINITE for points in parameters)
         # For each parameter: its entries, its place in a flat vector in bytes, and its description.
         self._layout = []
         for kind, count, rows, cols, radius, lengths in parameters:
@@ -85,22 +87,20 @@ class SmallGeometry:
         For ``HESSIAN``, ``v`` is the Euclidean Hessian times ``u``. ``RETRACT`` gives a flat point.
         """
         count, surplus = divmod(v.numel(), self.size)
-        if (
-            surplus
-            or (u is not None and u.shape != v.shape)
-            or (egrad is not None and egrad.numel() != self.size)
-        ):
+        if surplus or not _is_readable(v := v.contiguous(), self.dtype):
             return None
-        vectors = [vector if vector is None else vector.contiguous() for vector in (egrad, v, u)]
-        for vector in vectors:
-            if vector is not None and (vector.requires_grad or not _is_readable(vector, self.dtype)):
+        out = torch.empty_like(v)
+        addresses = [0, v.data_ptr(), 0, out.data_ptr()]
+        if u is not None and egrad is not None:
+            u, egrad = u.contiguous(), egrad.contiguous()
+            are_alike = u.shape == v.shape and egrad.numel() == self.size
+            if not (are_alike and _is_readable(u, self.dtype) and _is_readable(egrad, self.dtype)):
                 return None
-        out = torch.empty_like(vectors[1])  # type: ignore[arg-type]
-        addresses = [0 if vector is None else vector.data_ptr() for vector in (*vectors, out)]
+            addresses[0], addresses[2] = egrad.data_ptr(), u.data_ptr()
         return out if self._run(operation, x, count, addresses) else None
 
     def are_clearly_usable(self, x: Sequence[Tensor]) -> bool:
-        """Whether the points are finite, and any factors are far from losing their rank."""
+        """Whether the points are finite, and far from losing their rank."""
         return self._run(CHECK, x, 1, [0, 0, 0, 0])
 
     def _run(self, operation: int, x: Sequence[Tensor], vectors: int, addresses: list[int]) -> bool:
@@ -110,7 +110,7 @@ class SmallGeometry:
         head = compiled.instruction_set, threads, is_single, operation, vectors, self.size, self.eps
         for part, (entries, offset, description) in zip(x, self._layout, strict=True):
             part = part.contiguous()
-            if part.requires_grad or part.numel() != entries or not _is_readable(part, self.dtype):
+            if part.numel() != entries or not _is_readable(part, self.dtype):
                 return False
             own = [address and address + offset for address in addresses] if offset else addresses
             if not compiled.native.small_geometry(*head, *description, part.data_ptr(), *own):

@@ -12,6 +12,7 @@ from .cp import CP
 from .euclidean import Euclidean
 from .fixed_rank import FixedRank
 from .grassmann import Grassmann
+from .spd import SPD
 from .special_orthogonal import SpecialOrthogonal
 from .sphere import Sphere
 from .stiefel import Stiefel
@@ -42,6 +43,8 @@ def _points_of(manifold: geoopt.Manifold, shape: torch.Size) -> SmallPoints | No
         kind, lengths = Kind.FACTORS, (manifold.m, manifold.n)
     elif own is CP:
         kind, lengths = Kind.TERMS, manifold.shape
+    elif own is SPD and manifold.metric == "affine-invariant":
+        kind = Kind.DEFINITE
     elif own is Grassmann:
         kind = Kind.SUBSPACE
     elif own in (Stiefel, SpecialOrthogonal):

@@ -235,7 +235,8 @@ class Product:
         )
 
     def transp(self, x: Point, y: Point, v: Tensor) -> Tensor:
-        if (fused := self._fused(geometry.PROJECT, y, v)) is not None:
+        is_projection = self._kernel is not None and self._kernel.transports_by_projection
+        if is_projection and (fused := self._fused(geometry.PROJECT, y, v)) is not None:
             return fused
         factors = zip(self.manifolds, x, y, self.split(v), strict=True)
         return self.join([adapters.transport(*factor) for factor in factors])

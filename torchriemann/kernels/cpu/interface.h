@@ -166,7 +166,7 @@ struct OverlapArgs {
 };
 
 // The orders are those of kernels/geometry.py.
-enum Kind { kFlat, kSphere, kFrameByQr, kFrameByPolar, kSubspace, kFactors, kTerms };
+enum Kind { kFlat, kSphere, kFrameByQr, kFrameByPolar, kSubspace, kFactors, kTerms, kDefinite };
 enum Operation { kProject, kGradient, kHessian, kLower, kRetract, kCheck };
 constexpr int kMostFactors = 8;
 

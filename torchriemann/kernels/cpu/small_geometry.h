@@ -47,8 +47,8 @@ TR_INLINE double wide_dot(const T* u, const T* v, Index length) {
 // One point, the vectors that go with it, and room for the work. A failure sends the call back to torch.
 class SmallPoint {
  public:
-  // The most room that a formula takes: 7 arrays of the point's size, and 6 squares for each factor and 3 more.
-  static Index room_for(const GeometryArgs& a) { return 7 * a.rows * a.cols + (6 * a.factors + 3) * a.cols * a.cols; }
+  // The most room that a formula takes: 7 arrays of the point's size, and 6 squares for each factor and 6 more.
+  static Index room_for(const GeometryArgs& a) { return 7 * a.rows * a.cols + 6 * (a.factors + 1) * a.cols * a.cols; }
 
   SmallPoint(const GeometryArgs& a, double* room) : a_(a), n_(a.rows), p_(a.cols), room_(room) {}
 
@@ -58,8 +58,9 @@ class SmallPoint {
     if constexpr (std::is_same_v<T, double>) out_ = out;
     else out_ = take(n_ * p_);
     if (a_.operation == kCheck && !std::isfinite(wide_dot(x_, x_, n_ * p_))) return false;
-    if (a_.operation == kCheck) return !a_.factors || factors();
-    const bool is_sound = a_.kind == kFlat ? flat() : a_.kind == kSphere ? sphere() : a_.factors ? factors() : frame();
+    const bool is_open = a_.factors || a_.kind == kDefinite;
+    if (a_.operation == kCheck) return !is_open || by_kind();
+    const bool is_sound = by_kind();
     if constexpr (!std::is_same_v<T, double>) std::copy_n(out_, n_ * p_, out);
     return is_sound;
   }
@@ -119,6 +120,17 @@ class SmallPoint {
       }
     }
     return true;
+  }
+
+  bool by_kind() {
+    switch (a_.kind) {
+      case kFlat: return flat();
+      case kSphere: return sphere();
+      case kDefinite: return definite();
+      case kFactors:
+      case kTerms: return factors();
+      default: return frame();
+    }
   }
 
   bool flat() {
@@ -181,6 +193,39 @@ class SmallPoint {
       if (error < (is_polar ? half_digits : 0.5)) return true;
     }
     return false;
+  }
+
+  // SPD, under the affine-invariant metric.
+  bool definite() {
+    auto symmetric_part = [&](const double* square) { return symmetric(std::copy_n(square, n_ * p_, take(n_ * p_)) - n_ * p_); };
+    auto times = [&](const double* a, const double* b) {
+      double* product = zeros(n_ * p_);
+      add_times(product, 1, a, n_, b);
+      return product;
+    };
+    const int operation = a_.operation;
+    const bool needs_root = operation == kLower || operation == kRetract || operation == kCheck;
+    double* root = needs_root ? symmetric_part(x_) : nullptr;
+    if (needs_root && !invert_root(root, std::sqrt(a_.eps))) return false;
+    if (operation == kCheck) return true;
+
+    const double* v = symmetric_part(v_);
+    if (operation == kProject) {
+      std::copy_n(v, n_ * p_, out_);
+    } else if (operation == kLower) {
+      double* turned = take(n_ * p_);
+      for (Index e = 0; e < n_ * p_; ++e) turned[e] = root[e % p_ * p_ + e / p_];
+      add_times(cleared(out_), 1, times(root, times(times(turned, v), root)), n_, turned);
+    } else if (operation == kRetract) {
+      const double* half = overlap(root, v, n_);
+      overlap(out_, half, half, n_);
+      for (Index e = 0; e < n_ * p_; ++e) out_[e] = x_[e] + v[e] + out_[e] / 2;
+    } else {
+      double* left = times(x_, v);
+      if (operation == kHessian) add_times(left, 1, u_, n_, symmetric_part(egrad_));
+      add_times(cleared(out_), 1, left, n_, x_);
+    }
+    return symmetric(out_);
   }
 
   // One cols x cols matrix for each factor of FixedRank or CP.

@@ -56,7 +56,10 @@ class BatchTrustRegion(BatchMethod):
         forcing = (progress ** options["theta"]).clamp_max(options["kappa"]).clamp_min(least)
         goal = torch.maximum(forcing * at.grad_norm, torch.minimum(tol, at.grad_norm) / 2)
         limit = options["max_inner"] or most_products(at.flat.shape[-1])
-        model = truncated_cg(at, self.radius, goal, limit, mask, self._precondition(at), self.max_radius)
+        precondition = self._precondition(at)
+        model = truncated_cg(
+            at, self.radius, goal, limit, mask, precondition, self.max_radius, needs_gain=True
+        )
         stalled = mask & at.is_negligible(model.step)
         trial = try_steps(at, model.step, torch.ones_like(goal), mask & ~stalled, peak)
         ratio = torch.where(model.decrease > 0, -trial.change / model.decrease, -torch.inf)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..inner.truncated_cg import CAUCHY_STEPS, LONGEST_CAUCHY_STEP
+from ..inner.truncated_cg import CAUCHY_STEPS, LEAST_GAIN, LONG_SOLVE, LONGEST_CAUCHY_STEP, LOOSE_GOAL
 from .iterates import Iterates
 from .product import scaled
 
@@ -31,6 +31,7 @@ def truncated_cg(
     mask: Tensor,
     precondition: Callable[[Tensor], Tensor] | None = None,
     max_radius: float = torch.inf,
+    needs_gain: bool = False,
 ) -> ModelSteps:
     """Minimise the model of each problem in ``mask``, until its gradient's norm is ``goal``.
 
@@ -72,13 +73,17 @@ def truncated_cg(
         to_boundary = ((overlap * overlap + direction_square * room).sqrt() - overlap) / direction_square
         alpha = torch.where(going, torch.where(leaves, to_boundary, alpha), 0)
         step = torch.addcmul(step, direction, alpha.to(step.dtype))
-        decrease = decrease + torch.where(going, alpha * (energy - alpha * curvature / 2), 0)
+        gain = torch.where(going, alpha * (energy - alpha * curvature / 2), 0)
+        decrease = decrease + gain
         on_boundary, going = on_boundary | leaves, going & ~leaves
         step_square = torch.where(going, next_square, step_square)
         overlap = overlap + alpha * direction_square
         residual = torch.where(going, torch.addcmul(residual, image, alpha.to(image.dtype)), residual)
         square = at.inner(residual, residual)
         going = going & (square > goal_square)
+        if needs_gain and products + 1 >= LONG_SOLVE:
+            least_gain = LEAST_GAIN * (goal_square / LOOSE_GOAL**2).clamp_max(1)
+            going = going & ((products + 1) * gain >= least_gain * decrease)
     return ModelSteps(
         step=torch.where(has_curvature, scaled(step, size), 0),
         decrease=decrease * size * size,

@@ -17,6 +17,11 @@ CAUCHY_STEPS = 8
 LONGEST_CAUCHY_STEP = 100
 # After a poor step, the radius is this share of its length.
 SHRINKAGE = 1 / 4
+# A solve may end for want of gain only after this many products.
+LONG_SOLVE = 16
+# Its last product must then gain this share of their mean gain (Nash and Sofer). Where the residual's goal is
+# below that share of the gradient, the share falls with the goal's square, to keep convergence quadratic.
+LEAST_GAIN, LOOSE_GOAL = 0.5, 0.2
 
 
 class ModelStep(NamedTuple):
@@ -89,11 +94,13 @@ def truncated_cg(
     precondition: Callable[[Tensor], Tensor] | None = None,
     max_radius: float = math.inf,
     gradient: Tensor | None = None,
+    needs_gain: bool = False,
 ) -> ModelStep:
     """Minimise the quadratic model until its gradient's norm is ``goal``, or the boundary is reached.
 
     Without a ``radius``, a few times the first step's length is taken, which needs no units.
-    ``gradient`` replaces the cost's own in the model.
+    ``gradient`` replaces the cost's own in the model. If it ``needs_gain``, a long solve also ends once the
+    model has nearly stopped falling: on an ill-conditioned problem, the residual lags far behind that.
     """
     # The gradient comes out of a cancellation; projecting again removes the normal part that is left.
     vector = at.product.proju(at.x, at.grad if gradient is None else gradient).clone()
@@ -107,6 +114,7 @@ def truncated_cg(
     decrease = 0.0
     products = 0
     shorter = None
+    least_gain = LEAST_GAIN * min(goal / (LOOSE_GOAL * at.grad_norm), 1.0) ** 2 if needs_gain else 0.0
     largest = torch.finfo(vector.dtype).max
 
     def to_boundary(bound: float) -> ModelStep:
@@ -114,8 +122,8 @@ def truncated_cg(
         room = max(bound * bound - step_square, 0.0)
         alpha = (math.sqrt(overlap * overlap + direction_square * room) - overlap) / direction_square
         _require_in_range(alpha, largest)
-        gain = alpha * (energy - alpha * curvature / 2)
-        return ModelStep(step.sub(direction, alpha=alpha), decrease + gain, bound, bound, True, products)
+        in_all = decrease + alpha * (energy - alpha * curvature / 2)
+        return ModelStep(step.sub(direction, alpha=alpha), in_all, bound, bound, True, products)
 
     while products < limit:
         is_first = products == 0
@@ -152,7 +160,11 @@ def truncated_cg(
         residual = following or _Residual(at, residual.vector.sub_(image, alpha=alpha), precondition)
         step_square = next_square
         overlap += alpha * direction_square
-        decrease += alpha * energy / 2
+        gain = alpha * energy / 2
+        decrease += gain
+        if products >= LONG_SOLVE and products * gain < least_gain * decrease:
+            residual_square = residual.square()
+            break
     reduction = math.sqrt(max(residual_square, 0)) / (at.grad_norm or 1.0)
     return ModelStep(
         step,

@@ -8,13 +8,14 @@ from ..._checks import check_int
 from ...tangent.evaluation import Evaluation
 from ...tangent.lanczos import Lanczos
 from ..inner.cubic_model import CubicModel
+from ..inner.truncated_cg import LONG_SOLVE
 from ..state import CubicState, Params
 from .base import inner_goal
 from .cubic import Cubic
 
-# The cubic term stands for the model's error. So a solve of this many products ends once its residual is this
-# share of that term's gradient, and that share of the cost's at most.
-LONG_SOLVE, CUBIC_SHARE, MOST_LEFT = 16, 0.5, 0.9
+# The cubic term stands for the model's error. So a long solve ends once its residual is this share of
+# that term's gradient, and that share of the cost's at most.
+CUBIC_SHARE, MOST_LEFT = 0.5, 0.9
 
 
 class CubicNewton(Cubic[CubicState]):

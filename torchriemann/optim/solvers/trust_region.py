@@ -44,7 +44,8 @@ class TrustRegion(Solver[TrustRegionState]):
         max_radius: A bound on every radius, the first included; by default there is none.
         max_inner: A bound on the Hessian products of one inner solve; by default about twice the number of
             entries in the parameters.
-        kappa: An inner solve lowers its residual to this share at least. It lies strictly between 0 and 1.
+        kappa: An inner solve lowers its residual to this share at least, unless it has grown long and the
+            model has nearly stopped falling. It lies strictly between 0 and 1.
         theta: It goes on to the share ``(100 |grad| / |first grad|) ** theta`` if that is less, which
             gives convergence of order ``min(1 + theta, 2)``.
         generator: Gives the Nyström preconditioner's seed, once; by default torch's global generator does.
@@ -146,6 +147,7 @@ class TrustRegion(Solver[TrustRegionState]):
                 limit=options["max_inner"] or most_products(product.size),
                 precondition=self._precondition(current, state),
                 max_radius=max_radius,
+                needs_gain=True,
             )
             if self.preconditioner == "nystrom":
                 nystrom_preconditioner.record(state, model)
