@@ -1,5 +1,7 @@
 """Optimization problems that benchmarks, reproductions and tests share."""
 
+import warnings
+
 import torch
 
 import torchriemann as tr
@@ -30,6 +32,13 @@ def eigenspace(n, p):
         tr.ManifoldParameter(tr.Grassmann().random(n, p, dtype=a.dtype)),
         -float(a[:, 0].topk(p).values.sum()),
     )
+
+
+def torch_csr(matrix):
+    """The same matrix as one of SciPy's in CSR form."""
+    parts = map(torch.from_numpy, (matrix.indptr, matrix.indices, matrix.data))
+    with warnings.catch_warnings(action="ignore"):  # that the layout is in beta
+        return torch.sparse_csr_tensor(*parts, matrix.shape, check_invariants=True)
 
 
 def spd_mean():

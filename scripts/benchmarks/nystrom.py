@@ -1,4 +1,4 @@
-"""Nyström methods on ill-conditioned logistic regression."""
+"""Nyström methods on ill-conditioned regressions, and on problems where a sketch cannot help."""
 
 import math
 import statistics
@@ -14,8 +14,8 @@ from scipy.special import expit
 
 import torchriemann as tr
 
-from . import races
-from .harness import row, speedup, table
+from . import races, solvers
+from .harness import row, seconds, speedup, table
 
 GRADIENT_NORM, BATCH, SECONDS = 1e-7, 256, 3.0
 # NystromSGD anneals its own steps, so its rivals get schedules too.
@@ -110,23 +110,64 @@ def minibatches(problem, best):
         row(work, f"{ours:.1e}", f"{name}, {chosen}: {theirs:.1e}", f"{theirs / ours:.2f}x")
 
 
+def with_and_without(cost, x0, reached, tol, rounds):
+    """The trust region's best times."""
+    run = partial(races.ours, cost, x0, "trust-region", reached, tol=tol)
+    contenders = {"ours": partial(run, preconditioner="nystrom"), "our plain trust region": run}
+    return races.in_turns(contenders, rounds, 300)
+
+
+def forest_cover(X, y):
+    """Multinomial regression on standardised columns and a constant. Each class's weights have length 4."""
+    X, y = torch.from_numpy(X).double(), torch.from_numpy(np.unique(y, return_inverse=True)[1])
+    X = torch.cat([(X - X.mean(0)) / X.std(0), torch.ones(len(X), 1).double()], dim=1)
+    means = torch.stack([X[y == label].mean(0) for label in y.unique()])
+    start = tr.ManifoldParameter(tr.Sphere().projx(means), tr.Sphere())
+    return lambda W: torch.nn.functional.cross_entropy(X @ (4 * W).T, y), start
+
+
+def other_problems(folder):
+    table("The Nyström trust region on other problems")
+    plain = ["our plain trust region"]
+    times = with_and_without(
+        *forest_cover(*real_data.covtype(folder)), lambda r: r.converged, GRADIENT_NORM, 1
+    )
+    speedup("multinomial regression, covtype, gradient 1e-7", times, plain)
+    for problem in (
+        solvers.procrustes,
+        solvers.completion,
+        partial(solvers.max_cut, folder),
+        solvers.eigenspace,
+    ):
+        torch.manual_seed(0)
+        work = problem()
+        times = with_and_without(work.cost, work.x0, work.is_reached, work.tol, 2 * work.rounds)
+        speedup(work.title, times, plain)
+
+
+def cubic_methods():
+    table("The cubic methods on Gr(20000, 20), to a gap of 1e-4")
+    times = dict.fromkeys(("cubic", "nystrom-cubic", "cg"), 0.0)
+    for seed in solvers.SEEDS:
+        torch.manual_seed(seed)
+        cost, x0, best = problems.eigenspace(20_000, 20)
+
+        def reached(result, best=best):
+            return result.value <= best + 1e-4 * abs(best)
+
+        found = races.in_turns({name: partial(races.ours, cost, x0, name, reached) for name in times}, 2, 60)
+        times = {name: times[name] + found[name] / len(solvers.SEEDS) for name in times}
+    for name in ("cubic", "nystrom-cubic"):
+        ratio = f"{times[name] / times['cg']:.2f}x the time"
+        row(f"`{name}`", seconds(times[name]), f"our `cg`: {seconds(times['cg'])}", ratio)
+
+
 def logistic(X, y, radius, ridge):
     """Shirts against the rest. A larger sphere constrains less, and so is worse conditioned."""
     table(f"Logistic regression on a sphere of radius {radius:g}, ridge {ridge:g}, Fashion-MNIST")
     problem = problems.Logistic(torch.from_numpy(X), torch.from_numpy(2.0 * (y == 6) - 1), radius, ridge)
     best = tr.minimize(problem.cost, problem.start(), tol=GRADIENT_NORM, preconditioner="nystrom").value
-    times = {
-        name: races.ours(
-            problem.cost,
-            problem.start(),
-            "trust-region",
-            lambda r: r.converged,
-            300,
-            tol=GRADIENT_NORM,
-            **options,
-        )
-        for name, options in (("ours", {"preconditioner": "nystrom"}), ("our plain trust region", {}))
-    }
+    times = with_and_without(problem.cost, problem.start(), lambda r: r.converged, GRADIENT_NORM, 2)
     times["pymanopt TrustRegions"] = pymanopt_seconds(problem)
     speedup("Nyström trust region, to a gradient of 1e-7", times, ["our plain trust region"])
     speedup("the same", times, ["pymanopt TrustRegions"])
@@ -137,3 +178,5 @@ def run(arguments):
     data = real_data.fashion_mnist(arguments.fashion)
     logistic(*data, 5.0, 1e-4)
     logistic(*data, 8.0, 1e-5)
+    other_problems(arguments.data)
+    cubic_methods()

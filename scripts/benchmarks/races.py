@@ -36,9 +36,9 @@ def ours(cost, x0, method, reached, limit, tol=0, **options):
     return time.perf_counter() - start if reached(result) else np.inf
 
 
-def theirs(manifold, cost, gradient, hessian, x0, solver, goal, limit, riemannian=False):
-    """Seconds until pymanopt first sees a cost of ``goal``. Without a ``gradient``, the cost is in torch."""
-    wrap = (pymanopt.function.numpy if gradient else pymanopt.function.pytorch)(manifold)
+def theirs(manifold, cost, gradient, hessian, x0, solver, goal, limit, riemannian=False, tol=0):
+    """Seconds until pymanopt first sees a cost of ``goal``, or ends at a gradient of ``tol``."""
+    wrap = pymanopt.function.numpy(manifold)
 
     @functools.wraps(cost)
     def watched(*x):
@@ -49,24 +49,36 @@ def theirs(manifold, cost, gradient, hessian, x0, solver, goal, limit, riemannia
 
     kind = "riemannian" if riemannian else "euclidean"
     derivatives = {
-        f"{kind}_gradient": gradient and wrap(gradient),
+        f"{kind}_gradient": wrap(gradient),
         f"{kind}_hessian": hessian and wrap(hessian),
     }
     problem = pymanopt.Problem(manifold, wrap(watched), **derivatives)
     optimizer = THEIRS[solver](
         max_time=limit,
         max_iterations=10**6,
-        min_gradient_norm=0,
+        min_gradient_norm=tol,
         min_step_size=0,
         max_cost_evaluations=10**9,
         verbosity=0,
     )
     start = time.perf_counter()
     try:
-        optimizer.run(problem, initial_point=x0)
+        has_arrived = optimizer.run(problem, initial_point=x0).gradient_norm <= tol
     except Reached:
-        return time.perf_counter() - start
-    return np.inf
+        has_arrived = True
+    return time.perf_counter() - start if has_arrived else np.inf
+
+
+def in_turns(contenders, rounds, limit):
+    """Each contender's best time. They take turns, so that drift in the machine's speed falls on all."""
+    times = dict.fromkeys(contenders, np.inf)
+    for _ in range(rounds):
+        for name, function in contenders.items():
+            time.sleep(0.15)  # until another library's idle threads have stopped spinning
+            times[name] = min(times[name], function(limit))
+            if times[name] < 0.1:  # so short a run begins with cold caches
+                times[name] = min(times[name], function(limit))
+    return times
 
 
 def fastest(contenders, rounds, limit):
