@@ -34,7 +34,7 @@ RESCALING = ("GradientDescent", "ConjugateGradient", "LBFGS", "TrustRegion", "Cu
 def step(optimizer, x, scale=1.0):
     def closure():
         optimizer.zero_grad()
-        loss = scale * (x * torch.arange(x.numel()).view_as(x)).sin().sum()
+        loss = scale * (x * torch.arange(x.numel()).view_as(x)).sin().real.sum()
         if type(optimizer).__name__.startswith("Riemannian"):
             loss.backward()
         return loss
@@ -51,9 +51,9 @@ def model():
     return torch.nn.Sequential(*layers).double()
 
 
-def checkpoint(name, scale=1.0):
+def checkpoint(name, scale=1.0, rows=4, dtype=torch.float64):
     """A parameter and its optimizer's state after four steps, and the parameter after a fifth."""
-    x = tr.ManifoldParameter(tr.Stiefel().random(4, 2, dtype=torch.float64))
+    x = tr.ManifoldParameter(tr.Stiefel().random(rows, 2, dtype=dtype))
     optimizer = getattr(tr.optim, name)([x], **OPTIMIZERS[name])
     for _ in range(4):
         step(optimizer, x, scale)
@@ -101,6 +101,7 @@ def tensors():
     points += [
         m.random(4, 4, dtype=Z.dtype) for m in (tr.FixedRankPSD(), tr.Simplex(), tr.DoublyStochastic())
     ]
+    points += [m.random(4, 4, dtype=torch.complex128) for m in manifolds[:6] if m.allows_complex]
     points.append(tr.CP((3, 2, 4)).random(9, 2, dtype=Z.dtype))
     points.append(tr.SampledManifold(tr.Sphere().projx(Z[:, :2]), 1).random(2))
     stored = {"gradients": [(tr.ManifoldParameter(x), x.manifold.egrad2rgrad(x, x.cos())) for x in points]}
@@ -111,6 +112,9 @@ def tensors():
     stored["sketch states"] = [(kind, getattr(tr.sketch, kind)(3, 8).state_dict()) for kind in kinds]
     stored["optimizers"] = {name: checkpoint(name) for name in OPTIMIZERS}
     stored["rescaled optimizers"] = {name: checkpoint(name, HUGE) for name in RESCALING}
+    stored["complex optimizers"] = {name: checkpoint(name, dtype=torch.complex128) for name in OPTIMIZERS}
+    stored["resting sketch"] = {"NystromCubicNewton": checkpoint("NystromCubicNewton", rows=400)}
+    assert "rests_until" in stored["resting sketch"]["NystromCubicNewton"][1]["state"]["solver"]
     stored["random points"] = [(x, type(x.manifold).__name__) for x in points]
     return stored
 

@@ -29,7 +29,8 @@ def test_parameters_modules_and_optimizers(path):
     (state, output, given), model = stored["model"], store_fixtures.model()
     model.load_state_dict(state)
     close(model(given), output)
-    for key, scale in (("optimizers", 1.0), ("rescaled optimizers", store_fixtures.HUGE)):
+    for key in ("optimizers", "rescaled optimizers", "complex optimizers", "resting sketch"):
+        scale = store_fixtures.HUGE if key == "rescaled optimizers" else 1.0
         for name, (x, state, after) in stored.get(key, {}).items():
             optimizer = getattr(tr.optim, name)([x], **store_fixtures.OPTIMIZERS[name])
             optimizer.load_state_dict(state)

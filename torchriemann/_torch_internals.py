@@ -97,7 +97,10 @@ def is_dispatched_in_python(tensor: Tensor) -> bool:
 def saved_without_hooks(node: Any, name: str) -> Any:
     """A tensor that a node of autograd's graph has saved; None if hooks hold it, as under a checkpoint."""
     has_hooks = getattr(getattr(node, f"_raw_saved_{name}"), "unpack_hook", True) is not None
-    return None if has_hooks else getattr(node, f"_saved_{name}")
+    try:
+        return None if has_hooks else getattr(node, f"_saved_{name}")
+    except RuntimeError:  # it is freed or overwritten, which matters only if a backward pass reaches the node
+        return None
 
 
 def replace_saved(node: Any, name: str, tensor: Tensor) -> None:

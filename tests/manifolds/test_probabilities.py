@@ -166,3 +166,13 @@ def test_projx_lifts_what_is_not_positive_and_refusals(manifold, shape):
     }.items():
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_a_weight_whose_columns_are_the_points_reaches_a_face():
+    """Its entries there are as good as at the boundary, as those of a plain point are."""
+    layer, goal = tr.constrain(torch.nn.Linear(2, 6).double(), "weight", SIMPLEX, dim=1), randn(2, 6)
+    result = tr.minimize(lambda weight: (weight.T - goal).square().sum(), layer.weight)
+    assert result.converged
+    close(result.x.T, torch.stack([torch.as_tensor(nearest_on_simplex(row)) for row in goal]), 1e-7)
+    near_face = torch.tensor([[1.0] + [1e-30] * 5] * 2).double()
+    assert torch.equal(result.x.manifold._unresolved(near_face.T).T, SIMPLEX._unresolved(near_face))

@@ -77,3 +77,10 @@ def test_a_checkpoint_and_a_matrix_that_is_itself_a_variable():
         ).sum()
 
     assert tr.check_gradient(cost, A.values()).passed
+
+
+def test_a_constant_whose_own_graph_is_spent():
+    weight = randn(3, 3).requires_grad_()
+    target = randn(2, 3) @ weight
+    target.sum().backward()
+    close(tr.minimize(lambda x: (x - target).square().sum(), randn(2, 3)).x, target, 1e-8)
