@@ -108,6 +108,11 @@ def replace_saved(node: Any, name: str, tensor: Tensor) -> None:
     getattr(node, f"_raw_saved_{name}").register_hooks(lambda _: tensor, lambda kept: kept)
 
 
+def is_lazy_zero(tensor: Tensor) -> bool:
+    """True of the zeros without memory that autograd gives for some derivatives, as for that of ``sgn``."""
+    return tensor._is_zerotensor()
+
+
 def pull_back(result: Tensor, leaves: Sequence[Tensor], cotangent: Tensor) -> Sequence[Tensor | None]:
     """``torch.autograd.grad``, which keeps the graph. That would import SymPy only to compare two shapes."""
     if torch.overrides.has_torch_function((result, *leaves)):

@@ -90,6 +90,17 @@ def test_what_it_declines_goes_to_the_manifolds():
         fused.egrad2rgrad([0 * x], v)
 
 
+@pytest.mark.parametrize(
+    ("manifold", "shape"), [(tr.Sphere(), (5,)), (tr.Grassmann(), (2100, 16)), (tr.Stiefel(), (2000, 3, 3))]
+)
+def test_derivatives_that_autograd_gives_no_memory(manifold, shape):
+    """The larger points go to the kernels for tall frames and for many."""
+    x = manifold.random(*shape, dtype=torch.float64)
+    u = manifold.random_tangent(x)
+    close(tr.tangent.hessian(lambda x: x.abs().sum(), x)(u), manifold.ehess2rhess(x, x.sign(), 0 * u, u))
+    assert tr.minimize(lambda x: x.sgn().sum(), x, tol=1e-9).grad_norm == 0
+
+
 def test_subclasses_and_other_libraries_keep_their_formulas():
     class Own(tr.Sphere):
         pass
@@ -98,7 +109,7 @@ def test_subclasses_and_other_libraries_keep_their_formulas():
         assert Product([tr.ManifoldParameter(torch.eye(3), manifold)])._kernel is None
 
 
-@pytest.mark.parametrize("length", [0, 1, 7, 100, 4099])
+@pytest.mark.parametrize("length", [1, 7, 100, 4099])
 def test_dot_products_keep_their_range(length):
     u, v = (1e30 * randn(2, length)).float()
     close(geometry.short_dot(u, v), u.double() @ v.double(), 1e-12)

@@ -170,7 +170,8 @@ def test_projx_lifts_what_is_not_positive_and_refusals(manifold, shape):
 
 def test_a_weight_whose_columns_are_the_points_reaches_a_face():
     """Its entries there are as good as at the boundary, as those of a plain point are."""
-    layer, goal = tr.constrain(torch.nn.Linear(2, 6).double(), "weight", SIMPLEX, dim=1), randn(2, 6)
+    layer, goal = torch.nn.ParameterDict({"weight": torch.rand(6, 2).double()}), randn(2, 6)
+    tr.constrain(layer, "weight", SIMPLEX, dim=1)
     result = tr.minimize(lambda weight: (weight.T - goal).square().sum(), layer.weight)
     assert result.converged
     close(result.x.T, torch.stack([torch.as_tensor(nearest_on_simplex(row)) for row in goal]), 1e-7)

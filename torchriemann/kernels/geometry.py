@@ -55,7 +55,8 @@ class SmallPoints(NamedTuple):
 def _is_readable(tensor: Tensor, dtype: torch.dtype) -> bool:
     """A lighter test than ``are_plain_memory``. Solvers read numbers, so no transform can be around them."""
     is_alike = type(tensor) is Tensor and tensor.dtype is dtype and tensor.is_cpu
-    return is_alike and not (tensor.requires_grad or tensor.is_neg())
+    # Autograd gives some zero derivatives no memory at all.
+    return is_alike and not (tensor.requires_grad or tensor.is_neg()) and tensor.data_ptr() != 0
 
 
 class SmallGeometry:
@@ -67,10 +68,8 @@ class SmallGeometry:
         # For each parameter: its entries, its place in a flat vector in bytes, and its description.
         self._layout = []
         for kind, count, rows, cols, radius, lengths in parameters:
-            entries, description = (
-                count * rows * cols,
-                (kind, count, rows, cols, radius, len(lengths), *lengths),
-            )
+            entries = count * rows * cols
+            description = kind, count, rows, cols, radius, len(lengths), *lengths
             self._layout.append((entries, self.size * dtype.itemsize, description))
             self.size += entries
 

@@ -17,6 +17,7 @@ from .._torch_internals import (
     in_forward_mode,
     in_func_transform,
     is_dispatched_in_python,
+    is_lazy_zero,
     is_vectorized,
     outside_transforms,
     vectorized_members,
@@ -66,7 +67,9 @@ def are_plain_memory(first: Tensor, *others: Tensor) -> bool:
     return first.dtype in (torch.float32, torch.float64) and all(
         (tensor.dtype, tensor.device) == (first.dtype, first.device)
         and not (records_gradients and tensor.requires_grad)
-        and not (tensor.is_meta or is_vectorized(tensor) or is_dispatched_in_python(tensor))
+        and not (
+            tensor.is_meta or is_vectorized(tensor) or is_dispatched_in_python(tensor) or is_lazy_zero(tensor)
+        )
         for tensor in (first, *others)
     )
 
