@@ -71,8 +71,8 @@ figure, axes = plt.subplots(
     2, 3, figsize=(6.5, 4.2), layout="constrained", subplot_kw={"xticks": [], "yticks": []}
 )
 for (name, image), (above, below) in zip(images.items(), axes.T, strict=True):
-    above.imshow(image.abs(), vmin=0, vmax=2.2)
-    below.imshow(image.angle(), cmap="twilight", vmin=-torch.pi, vmax=torch.pi)
+    above.imshow(image.abs().numpy(), vmin=0, vmax=2.2)
+    below.imshow(image.angle().numpy(), cmap="twilight", vmin=-torch.pi, vmax=torch.pi)
     above.set_title(name)
 axes[0, 0].set_ylabel("amplitude")
 axes[1, 0].set_ylabel("phase")
