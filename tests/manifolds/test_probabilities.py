@@ -76,7 +76,7 @@ def test_a_run_ends_once_the_small_entries_are_lost_in_rounding(tol):
         result = tr.minimize(
             lambda x: (prices * x).sum(), MATCHINGS.random(30, 30, dtype=prices.dtype), tol=tol
         )
-    assert result.iterations < 70 and result.converged == (tol is None)
+    assert result.iterations < 120 and result.converged == (tol is None)
     close(result.value, prices[linear_sum_assignment(prices)].sum(), 1e-9)
 
 

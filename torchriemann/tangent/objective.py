@@ -357,7 +357,8 @@ class FunctionObjective(Objective):
         with torch.no_grad():
             loss = self.cost(*self._copies(x))
         if isinstance(loss, Complex | np.ndarray):  # which every number is
-            loss = torch.from_numpy(np.array(loss, complex if np.iscomplexobj(loss) else float))
+            loss = np.asarray(loss)
+            loss = torch.from_numpy(loss.astype(complex if np.iscomplexobj(loss) else float))
         _check_loss(loss)
         if not math.isfinite(loss):  # grad need not be defined out here
             return CostOutput(loss, x, [None] * len(x))
