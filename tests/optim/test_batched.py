@@ -223,3 +223,12 @@ def test_refusals():
     }.items():
         with pytest.raises((TypeError, ValueError), match=message):
             call()
+
+
+def test_slow_solves_pause_and_lose_nothing(monkeypatch):
+    _, cost, x0 = eigenproblems(100)
+    paused = tr.minimize(cost, x0, tol=1e-7, batched=True)
+    monkeypatch.setattr(tr.optim.batched.truncated_cg, "PAUSING_SHARE", 0.0)
+    in_step = tr.minimize(cost, x0, tol=1e-7, batched=True)
+    assert torch.equal(paused.iterations, in_step.iterations) and paused.n_hvp < in_step.n_hvp
+    close(paused.x, in_step.x)

@@ -13,7 +13,7 @@ from ..solvers.base import LEAST_FORCING_POWER, NEWTON_ONSET, Solver
 from .iterates import Iterates, try_steps
 from .line_search import Steps, line_search
 from .product import dots, scaled
-from .truncated_cg import truncated_cg
+from .truncated_cg import ModelSteps, truncated_cg
 
 
 class Advance(NamedTuple):
@@ -21,6 +21,7 @@ class Advance(NamedTuple):
 
     end: Iterates
     stalled: Tensor
+    paused: Tensor | None = None  # those whose iteration goes on in the next call
 
 
 class BatchMethod:
@@ -48,6 +49,7 @@ class BatchTrustRegion(BatchMethod):
         self.max_radius = solver.longest_step
         self.radius = torch.full_like(start.value, self.options["radius"] or 0.0)
         self.first_grad_norm = start.grad_norm
+        self.model: ModelSteps | None = None  # the last solves, of which some may be paused
 
     def advance(self, at: Iterates, mask: Tensor, tol: Tensor, peak: Tensor) -> Advance:
         options = self.options
@@ -57,9 +59,18 @@ class BatchTrustRegion(BatchMethod):
         goal = torch.maximum(forcing * at.grad_norm, torch.minimum(tol, at.grad_norm) / 2)
         limit = options["max_inner"] or most_products(at.flat.shape[-1])
         precondition = self._precondition(at)
-        model = truncated_cg(
-            at, self.radius, goal, limit, mask, precondition, self.max_radius, needs_gain=True
+        model = self.model = truncated_cg(
+            at,
+            self.radius,
+            goal,
+            limit,
+            mask,
+            precondition,
+            self.max_radius,
+            for_method=True,
+            earlier=self.model,
         )
+        mask = mask & ~model.is_paused
         stalled = mask & at.is_negligible(model.step)
         trial = try_steps(at, model.step, torch.ones_like(goal), mask & ~stalled, peak)
         ratio = torch.where(model.decrease > 0, -trial.change / model.decrease, -torch.inf)
@@ -69,7 +80,7 @@ class BatchTrustRegion(BatchMethod):
         self.radius = torch.where(
             mask, torch.where(ratio < POOR_RATIO, SHRINKAGE * model.length, radius), self.radius
         )
-        return Advance(trial.end.where(ratio > ACCEPTABLE_RATIO, at), stalled)
+        return Advance(trial.end.where(ratio > ACCEPTABLE_RATIO, at), stalled, model.is_paused)
 
     def _precondition(self, at: Iterates) -> Callable[[Tensor], Tensor] | None:
         if not callable(self.preconditioner):

@@ -10,6 +10,25 @@ from ..inner.truncated_cg import CAUCHY_STEPS, LEAST_GAIN, LONG_SOLVE, LONGEST_C
 from .iterates import Iterates
 from .product import scaled
 
+# The method's solves pause once no more than this share of them is still going. The others then take their
+# steps and begin new solves, beside which the slow ones go on.
+PAUSING_SHARE = 0.25
+
+
+class Solves(NamedTuple):
+    """All that the iteration carries from one product to the next, for a gradient of unit length."""
+
+    residual: Tensor
+    step: Tensor
+    direction: Tensor
+    radius: Tensor
+    step_square: Tensor
+    overlap: Tensor
+    direction_square: Tensor
+    decrease: Tensor
+    energy: Tensor
+    products: Tensor
+
 
 class ModelSteps(NamedTuple):
     """Steps that lower the quadratic models. Lengths are in the preconditioner's norm."""
@@ -21,6 +40,8 @@ class ModelSteps(NamedTuple):
     on_boundary: Tensor
     is_solved: Tensor  # whether the residual has reached its goal
     has_curvature: Tensor  # False if a Hessian product was not finite, and then the step is zero
+    is_paused: Tensor  # then the step is not yet found
+    solves: Solves
 
 
 def truncated_cg(
@@ -31,38 +52,53 @@ def truncated_cg(
     mask: Tensor,
     precondition: Callable[[Tensor], Tensor] | None = None,
     max_radius: float = torch.inf,
-    needs_gain: bool = False,
+    *,
+    for_method: bool = False,
+    earlier: ModelSteps | None = None,
 ) -> ModelSteps:
     """Minimise the model of each problem in ``mask``, until its gradient's norm is ``goal``.
 
-    A ``radius`` of zero is replaced by a few times the first step's length.
+    A ``radius`` of zero is replaced by a few times the first step's length. Solves ``for_method`` also end
+    for want of gain, and may pause. Those that were paused in the ``earlier`` result go on from there.
     """
     going = mask & (at.grad_norm > 0)
     # Each model is solved for a gradient of unit length, so that its products stay within range.
     size = torch.where(going, at.grad_norm, 1)
     residual = at.product.proju(at.x, torch.where(going, at.grad / size.to(at.grad.dtype), 0))
-    radius, goal_square = radius / size, (goal / size).square()
-    step, direction = torch.zeros_like(residual), torch.zeros_like(residual)
-    step_square = overlap = direction_square = decrease = energy = torch.zeros_like(size)
+    no_step, zero = torch.zeros_like(residual), torch.zeros_like(size)
+    solves = Solves(residual, no_step, no_step, radius / size, zero, zero, zero, zero, zero, zero)
+    if earlier is not None:
+        resumes = going & earlier.is_paused
+        solves = Solves(*(torch.where(resumes, *pair) for pair in zip(earlier.solves, solves, strict=True)))
+    residual, step, direction, radius, step_square, overlap, direction_square, decrease, energy, products = (
+        solves
+    )
+    goal_square = (goal / size).square()
+    least_gain = LEAST_GAIN * (goal_square / LOOSE_GOAL**2).clamp_max(1)
     on_boundary, has_curvature = torch.zeros_like(going), torch.ones_like(going)
     square = at.inner(residual, residual)
-    for products in range(limit):
+    few = 0
+    for turn in range(limit):
         solved = residual if precondition is None else precondition(residual)
-        earlier, energy = energy, square if precondition is None else at.inner(residual, solved)
-        if products == 0 and precondition is not None and (going & (square > 0) & (energy <= 0)).any():
+        new_energy = square if precondition is None else at.inner(residual, solved)
+        may_be_indefinite = turn == 0 and precondition is not None
+        if may_be_indefinite and (going & (products == 0) & (square > 0) & (new_energy <= 0)).any():
             raise ValueError("preconditioner must be positive definite, but <r, P(r)> is not above 0.")
-        going = going & (energy > 0)
-        if not going.any():
+        going = going & (new_energy > 0)
+        if (count := int(going.sum())) <= few:
             break
+        if turn == 0 and for_method:
+            few = int(PAUSING_SHARE * count)
 
-        beta = torch.where(going & (earlier > 0), energy / earlier, 0)
+        beta = torch.where(going & (energy > 0), new_energy / energy, 0)
+        energy, products = new_energy, products + going
         direction = torch.where(going, scaled(direction, beta) - solved, 0)
         overlap, direction_square = beta * overlap, energy + beta * beta * direction_square
         image = at.hessian(direction)
         curvature = at.inner(direction, image)
         has_curvature = has_curvature & (curvature.isfinite() | ~going)
         going = going & has_curvature
-        if products == 0:
+        if turn == 0:
             first = _first_radius(at, direction, energy, curvature, size)
             radius = torch.minimum(torch.where(radius > 0, radius, first), max_radius / size)
 
@@ -81,9 +117,9 @@ def truncated_cg(
         residual = torch.where(going, torch.addcmul(residual, image, alpha.to(image.dtype)), residual)
         square = at.inner(residual, residual)
         going = going & (square > goal_square)
-        if needs_gain and products + 1 >= LONG_SOLVE:
-            least_gain = LEAST_GAIN * (goal_square / LOOSE_GOAL**2).clamp_max(1)
-            going = going & ((products + 1) * gain >= least_gain * decrease)
+        if for_method:
+            is_gaining = (products < LONG_SOLVE) | (products * gain >= least_gain * decrease)
+            going = going & is_gaining & (products < limit)
     return ModelSteps(
         step=torch.where(has_curvature, scaled(step, size), 0),
         decrease=decrease * size * size,
@@ -92,6 +128,19 @@ def truncated_cg(
         on_boundary=on_boundary,
         is_solved=square <= goal_square,
         has_curvature=has_curvature,
+        is_paused=going & for_method,
+        solves=Solves(
+            residual,
+            step,
+            direction,
+            radius,
+            step_square,
+            overlap,
+            direction_square,
+            decrease,
+            energy,
+            products,
+        ),
     )
 
 
