@@ -25,8 +25,14 @@ def eigenvectors(count, n=20):
     def cost(x, A):
         return (x * (A @ x[..., None])[..., 0]).sum(-1)
 
-    x0 = tr.Sphere().random(count, n, dtype=A.dtype)
-    return f"least eigenvectors of {n} x {n}", cost, [A], x0, pymanopt.manifolds.Sphere(n), numpy_parts
+    def by_hand():
+        def twice(u):
+            return 2 * (u[:, None] @ A)[:, 0]
+
+        return {"grad": twice, "hess": lambda x, u: twice(u)}
+
+    x0, manifold = tr.Sphere().random(count, n, dtype=A.dtype), pymanopt.manifolds.Sphere(n)
+    return f"least eigenvectors of {n} x {n}", cost, [A], x0, manifold, numpy_parts, by_hand
 
 
 def procrustes(count, n=10, p=3):
@@ -39,6 +45,10 @@ def procrustes(count, n=10, p=3):
     def cost(x, A, B):
         return (A @ x - B).square().sum((-2, -1))
 
+    def by_hand():
+        gram, pull = 2 * A.mT @ A, 2 * A.mT @ B
+        return {"grad": lambda x: gram @ x - pull, "hess": lambda x, u: gram @ u}
+
     x0 = tr.Stiefel().random(count, n, p, dtype=A.dtype)
     return (
         f"Procrustes problems on St({n}, {p})",
@@ -47,6 +57,7 @@ def procrustes(count, n=10, p=3):
         x0,
         pymanopt.manifolds.Stiefel(n, p),
         numpy_parts,
+        by_hand,
     )
 
 
@@ -65,9 +76,9 @@ def our_loop(cost, data, x0):
         tr.minimize(lambda x, i=i: cost(x, *(part[i] for part in data)), x0[i], tol=TOL)
 
 
-def race(count, work, cost, data, x0, manifold, numpy_parts):
-    def batch(tol):
-        assert tr.minimize(lambda x: cost(x, *data), x0, tol=tol, batched=True).converged.all()
+def race(count, work, cost, data, x0, manifold, numpy_parts, by_hand):
+    def batch(tol, **derivatives):
+        assert tr.minimize(lambda x: cost(x, *data), x0, tol=tol, batched=True, **derivatives).converged.all()
 
     loops = {
         f"pymanopt's loop, {solver}": partial(pymanopts_loop, solver, manifold, numpy_parts, data, x0)
@@ -76,6 +87,7 @@ def race(count, work, cost, data, x0, manifold, numpy_parts):
     others = {"ours": partial(batch, TOL)}
     if count == 1000:
         loops["our loop"] = partial(our_loop, cost, data, x0)
+        others["by hand"] = lambda: batch(TOL, **by_hand())
         others["default"] = partial(batch, None)
         others["our run on the summed cost"] = lambda: tr.minimize(
             lambda x: cost(x, *data).sum(), x0, tol=TOL
@@ -85,6 +97,7 @@ def race(count, work, cost, data, x0, manifold, numpy_parts):
     theirs = [name for name in loops if "pymanopt" in name]
     speedup(f"{count:,} {work}", times, theirs)
     if count == 1000:
+        speedup("the same, by hand", times, theirs, "by hand")
         speedup("the same, without a `tol`", times, theirs, "default")
         speedup("the same", times, ["our loop"])
         speedup("the same", times, ["our run on the summed cost"])
