@@ -14,13 +14,16 @@ ROWS = [
     ("LDA, Reuters / SciPy", "7 directions", "SciPy"),
     ("Adam step, 96 parameters / Geoopt", "48 Stiefel", "Geoopt"),
     ("large eigenspace / pymanopt", "top-20 eigenspace", "by hand"),
+    ("Max-Cut / pymanopt", "Max-Cut on G1", "x |"),
     ("small Procrustes / pymanopt", "Procrustes", "by hand"),
     ("PGA, recorded covariances / pyriemann", "216 recorded", "pyriemann"),
 ]
 
 
 def figures(lines, work, mark):
-    rows = [line for line in lines if line.startswith(f"| {work}") and mark in line]
+    rows = [
+        line for line in lines if line.startswith(f"| {work}") and mark in line and "our plain" not in line
+    ]
     return [float(row.split("|")[4].strip(" x")) for row in rows]
 
 
