@@ -1,12 +1,12 @@
 """The regularised covariance of each view of a row source, never formed unless asked for."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
+from .._caching import cached_property
 from .rows import RowSource
 from .running import GRAM_COPIES
 from .shrinkage import AFFORDABLE, ledoit_wolf

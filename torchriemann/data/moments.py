@@ -1,10 +1,11 @@
 """The column statistics of one view, and what follows from them for reading its rows."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
+
+from .._caching import cached_property
 
 # Beyond this many variances, a squared mean that is subtracted from a product costs it too many digits.
 LARGE_MEAN = 1e3

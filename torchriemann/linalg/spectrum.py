@@ -5,12 +5,13 @@ derivatives of a matrix function do not: they need only divided differences (Dal
 """
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._caching import cached_property
 from .._precision import exact_backward
 from .._torch_internals import in_func_transform
 from ..kernels.block import row_ranges

@@ -10,7 +10,8 @@ from torch import Tensor
 from .._complex import squared_moduli
 from .._torch_internals import own_buffers, own_parameters, own_submodules
 from ..linalg.definite import is_positive_definite
-from .base import HessianMap, Manifold, ambient
+from .arithmetic import ambient
+from .base import HessianMap, Manifold
 from .cp import CP
 from .fixed_rank import FixedRank
 from .membership import DIFFERENCE_POWER

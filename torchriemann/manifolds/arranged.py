@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from . import adapters
-from .base import HessianMap, Manifold, Verdict
+from .base import HessianMap, Manifold
 from .membership import allows_complex
+from .verdicts import Verdict
 
 
 class Arrangement(NamedTuple):

@@ -13,10 +13,11 @@ from .._complex import real_dot, real_products
 from .._dtypes import widened
 from .._precision import guard_methods
 from .._storage import Loadable
+from .arithmetic import ambient, keep_dims, safe_sqrt
 from .copies import point_on
 from .membership import can_be_read, check_field, points_are_trusted, refuse_off
+from .verdicts import Verdict, verdict
 
-Verdict = tuple[bool, str | None]
 # (Euclidean Hessian times u, u) -> Riemannian Hessian times u
 HessianMap = Callable[[Tensor, Tensor], Tensor]
 # Testing this few numbers costs only the calls to torch, so two such tensors are tested as one.
@@ -547,46 +548,3 @@ class Manifold(Loadable, geoopt.Manifold):
 
 
 guard_methods(Manifold, GEOMETRY)
-
-
-def ambient(u: Tensor) -> Tensor:
-    """The lowering of the ambient metric."""
-    return u
-
-
-def safe_sqrt(square: Tensor) -> Tensor:
-    """A square root whose derivative at zero is zero."""
-    zero = square <= 0
-    # The root must not see a zero at all, since autograd would multiply its infinite slope by 0.
-    return torch.where(zero, 0, torch.where(zero, 1, square).sqrt())
-
-
-def nan_if_infinite(square: Tensor) -> Tensor:
-    """For a squared length. Dividing by an infinite one would give zeros, which pass for a sound result."""
-    return square + 0 * square.detach()
-
-
-def verdict(error: Tensor, allowed: Tensor | float, what: str) -> Verdict:
-    """Whether every ``error`` is within what is ``allowed``; if not, ``what`` is wrong, and by how much."""
-    if (error.abs() <= allowed).all():
-        return True, None
-    return False, f"{what} (off by {float(error.detach().abs().max()):.3g})"
-
-
-def dot(u: Tensor, v: Tensor) -> Tensor:
-    """The inner product along the last dimension, which is kept."""
-    if u.ndim == v.ndim == 1:
-        return real_dot(u, v)[None]
-    return real_products(u, v).sum(-1, keepdim=True)
-
-
-def keep_dims(value: Tensor, ndim: int, keepdim: bool) -> Tensor:
-    """One ``value`` for each point, followed by a point's ``ndim`` dimensions as ones if ``keepdim``."""
-    return value.reshape(value.shape + (1,) * ndim) if keepdim else value
-
-
-def square_verdict(shape: tuple[int, ...], name: str) -> Verdict:
-    """Whether ``shape``, that of the argument ``name``, ends in a square matrix."""
-    if len(shape) >= 2 and shape[-2] == shape[-1]:
-        return True, None
-    return False, f"{name} must have shape (..., n, n), got {tuple(shape)}"

@@ -12,9 +12,10 @@ from .._precision import in_full_float32
 from ..kernels import khatri_rao, khatri_rao_matmul, sampled_entries
 from ..kernels.bounds import checked_index
 from ..linalg.definite import is_positive_definite
-from .base import INVARIANT_COLUMNS, HessianMap, Manifold, Verdict
+from .base import INVARIANT_COLUMNS, HessianMap, Manifold
 from .cp_factors import CPFactors, factors_at
 from .cp_start import first_factors
+from .verdicts import Verdict
 
 
 class CP(Manifold):

@@ -4,12 +4,12 @@ In a stack, dimension -3 counts the modes, so that any batch of points or vector
 """
 
 from collections.abc import Iterable, Sequence
-from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
+from .._caching import cached_property
 from ..kernels.transforms import are_plain_memory
 from ..linalg.definite import cholesky
 from ..linalg.spectrum import sym

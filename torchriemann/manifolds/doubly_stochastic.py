@@ -8,8 +8,8 @@ from torch import Tensor
 
 from .._dtypes import widest_dtype
 from ..linalg.scaling import column_solver, doubly_stochastic, rounding_of_sums
-from .base import Verdict, square_verdict
 from .probabilities import Probabilities
+from .verdicts import Verdict, square_verdict
 
 # An entry is balanced against the others only if it is so many times the rounding of a sum.
 RESOLVED = 100

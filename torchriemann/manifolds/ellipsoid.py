@@ -5,10 +5,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .base import HessianMap, Verdict, dot, nan_if_infinite, safe_sqrt, verdict
+from .arithmetic import dot, nan_if_infinite, safe_sqrt
+from .base import HessianMap
 from .membership import LEAST_SLACK, can_be_read, measurable, points_are_trusted, refuse_off
 from .quadric import Quadric
 from .round import Round, direction_of
+from .verdicts import Verdict, verdict
 
 
 def _apply(function: Callable[[Tensor], Tensor], v: Tensor) -> Tensor:

@@ -1,18 +1,19 @@
 """Matrices ``X = L R'`` of rank r, as factors under the preconditioned quotient metric."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from .._caching import cached_property
 from .._checks import check_finite, check_int, check_tensor
 from ..kernels import sampled_entries
 from ..kernels.tall import minus_product
 from ..linalg.definite import cholesky, is_positive_definite
 from ..linalg.spectrum import sym
-from .base import INVARIANT_COLUMNS, HessianMap, Manifold, Verdict
+from .base import INVARIANT_COLUMNS, HessianMap, Manifold
 from .frames import identity_like
+from .verdicts import Verdict
 
 
 def stacked(left: Tensor, right: Tensor) -> Tensor:

@@ -13,8 +13,9 @@ from ..linalg import batched
 from ..linalg.definite import is_positive_definite
 from ..linalg.lyapunov import lyapunov
 from ..linalg.spectrum import sym
-from .base import INVARIANT_COLUMNS, HessianMap, Manifold, Verdict
+from .base import INVARIANT_COLUMNS, HessianMap, Manifold
 from .frames import identity_like, polar_factor
+from .verdicts import Verdict
 
 # So many roundings of a Gram matrix's trace, added to its diagonal, keep it definite when the factor's spare
 # columns vanish. Solvers can then follow a cost to a minimum of lower rank.

@@ -12,8 +12,9 @@ from ..kernels.tall import minus_product, overlap, times
 from ..kernels.transforms import are_plain_memory, is_differentiated
 from ..linalg import batched
 from ..linalg.functions import powm
-from .base import Manifold, Verdict, verdict
+from .base import Manifold
 from .membership import MOST_SLACK, frobenius, measurable, slack
+from .verdicts import Verdict, verdict
 
 # If no row of a Gram matrix differs from the identity's by this much in sum, its eigenvalues lie between 0.1
 # and 1.9, and so working with it loses about one digit at most.

@@ -14,10 +14,12 @@ from ..linalg.definite import is_positive_definite
 from ..linalg.functions import powm
 from ..linalg.lyapunov import lyapunov
 from ..linalg.spectrum import NotPositiveDefinite, sym
-from .base import HessianMap, Verdict, safe_sqrt, verdict
+from .arithmetic import safe_sqrt
+from .base import HessianMap
 from .frames import stiefel_geodesic
 from .membership import measurable
 from .quadric import Quadric
+from .verdicts import Verdict, verdict
 
 # A projection that still misses the constraint by this much came from columns that are all but dependent.
 FAILED_PROJECTION = 1e-2

@@ -47,8 +47,7 @@ def slack(dtype: torch.dtype) -> float:
 
 def measurable(x: Tensor) -> Tensor:
     """``x`` without a history, in a dtype that is fine enough to measure it in."""
-    x = Tensor.detach(x)
-    return widened(x)
+    return widened(Tensor.detach(x))
 
 
 def allows_complex(manifold: geoopt.Manifold) -> bool:

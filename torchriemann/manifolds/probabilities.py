@@ -12,7 +12,8 @@ from torch import Tensor
 
 from .._checks import check_finite
 from .._dtypes import widened
-from .base import HessianMap, Manifold, Verdict, verdict
+from .base import HessianMap, Manifold
+from .verdicts import Verdict, verdict
 
 
 def divisible(x: Tensor) -> Tensor:

@@ -10,13 +10,15 @@ import geoopt
 import torch
 from torch import Tensor
 
+from .._caching import cached_property
 from .._checks import check_real_or_complex
 from .._complex import as_reals, from_pairs, reals_in
 from .._dtypes import working_dtype
 from .._sharding import is_sharded
 from ..kernels import geometry
 from . import adapters
-from .base import Manifold, ambient
+from .arithmetic import ambient
+from .base import Manifold
 from .constraints import manifolds_of
 from .fused import fused_geometry
 from .membership import check_field
@@ -63,7 +65,7 @@ class Product:
         self.pieces = Pieces(self.manifolds, self.shapes, self.dtypes, self.device)
         self.weights: Tensor | None = None
 
-    @functools.cached_property
+    @cached_property
     def _kernel(self) -> geometry.SmallGeometry | None:
         is_on_cpu = all(device.type == "cpu" for device in self.devices)
         return fused_geometry(self.manifolds, self.shapes, self.dtypes) if is_on_cpu else None
@@ -141,7 +143,7 @@ class Product:
         weights = self.weights
         return lower if weights is None else lambda u: weights * lower(u)
 
-    @functools.cached_property
+    @cached_property
     def _is_ambient(self) -> bool:
         return all(map(adapters.has_ambient_metric, self.manifolds))
 

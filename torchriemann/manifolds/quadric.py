@@ -10,8 +10,9 @@ from .._state import Checked
 from ..data.gram_operator import GramOperator
 from ..linalg.operators import Operator, as_operator
 from ..preconditioning.kinds import preconditioner
-from .base import Manifold, Verdict
+from .base import Manifold
 from .membership import LEAST_SLACK, difference_step, frobenius, measurable
+from .verdicts import Verdict
 
 
 class Quadric(Manifold, Checked):

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from .base import Manifold, keep_dims, safe_sqrt
+from .arithmetic import keep_dims, safe_sqrt
+from .base import Manifold
 
 # Series stand in for functions of an angle whose square is below this power of eps. They leave out the
 # square's square at most, which is then below eps.

@@ -5,10 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .base import Verdict, nan_if_infinite, safe_sqrt
+from .arithmetic import nan_if_infinite, safe_sqrt
 from .membership import measurable, slack
 from .probabilities import Probabilities, divisible
 from .sphere import Sphere
+from .verdicts import Verdict
 
 _UNIT_SPHERE = Sphere()
 

@@ -10,9 +10,11 @@ from .._complex import real_products, squared_moduli
 from ..linalg.definite import is_positive_definite
 from ..linalg.functions import expm, floor_eigenvalues
 from ..linalg.spectrum import sym
-from .base import HessianMap, Manifold, Verdict, keep_dims, square_verdict, verdict
+from .arithmetic import keep_dims
+from .base import HessianMap, Manifold
 from .membership import frobenius, measurable, slack
 from .spd_metrics import METRICS, Metric
+from .verdicts import Verdict, square_verdict, verdict
 
 # ``projx`` raises eigenvalues to this many roundings of the largest, for each row. Putting the matrix
 # together again moves them by less, so that it can still be factored.

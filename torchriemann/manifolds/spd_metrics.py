@@ -10,11 +10,11 @@ Arguments are symmetric, or Hermitian, and the caller symmetrises results. All t
 """
 
 from collections.abc import Callable
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from .._caching import cached_property
 from ..linalg.batched import root_by_newton
 from ..linalg.definite import cholesky
 from ..linalg.functions import expm, logm, sqrtm

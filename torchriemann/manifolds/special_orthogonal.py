@@ -7,11 +7,11 @@ from .._dtypes import working_dtype
 from ..kernels.frames import fastest
 from ..kernels.transforms import is_differentiated
 from ..linalg import batched
-from .base import Verdict, square_verdict
 from .frames import NOISE_ROUNDS, q_factor, spectral_norm, with_derivatives_of
 from .membership import measurable
 from .rotation_logarithm import rotation_logarithm, skew, smooth_rotation_logarithm
 from .stiefel import Stiefel
+from .verdicts import Verdict, square_verdict
 
 
 def _turning_part(x: Tensor, u: Tensor) -> Tensor:

@@ -5,9 +5,11 @@ from torch import Tensor
 
 from .._checks import check_real
 from .._complex import reals_in
-from .base import HessianMap, Verdict, dot, nan_if_infinite, verdict
+from .arithmetic import dot, nan_if_infinite
+from .base import HessianMap
 from .membership import measurable, slack
 from .round import Round, direction_of
+from .verdicts import Verdict, verdict
 
 # The entries whose lengths are tested at once.
 CHECKED_ENTRIES = 2**20

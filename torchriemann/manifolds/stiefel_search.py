@@ -66,7 +66,9 @@ def velocity_to(target: Tensor) -> Tensor:
 
 def _are_reflections(square: Tensor) -> Tensor:
     """No path leads from the identity to those. The unitary group is connected, and has none."""
-    return (torch.linalg.det(square).real < 0) & (not square.is_complex())
+    if square.is_complex():
+        return square.new_zeros(square.shape[:-2], dtype=torch.bool)
+    return torch.linalg.det(square) < 0
 
 
 def _start_like(target: Tensor) -> Tensor:
@@ -84,9 +86,7 @@ def _along_the_chord(target: Tensor) -> Tensor:
 def _along_a_straightened_path(target: Tensor, attempt: int = 0) -> Tensor:
     """Each inner point of the path moves to the frame that is nearest to its neighbours' mean."""
     start, steps = _start_like(target), PATH_STEPS * (1 + attempt)
-    shares = torch.linspace(0, 1, steps + 1, dtype=target.real.dtype, device=target.device)[
-        :, None, None, None
-    ]
+    shares = torch.linspace(0, 1, steps + 1, dtype=target.real.dtype, device=target.device).view(-1, 1, 1, 1)
     nudge = NUDGE * _random.normal(start.shape, start, _random.seeded(attempt))
     path = polar_factor(start + shares * (target - start) + shares * (1 - shares) * nudge)
     excess = OVER_RELAXATION if attempt else 0.0

@@ -5,11 +5,10 @@ columns of the identity. A velocity ``z`` is ``(m, p)``, with a skew ``p x p`` t
 ``L = [z 0] - [z 0]'``, its geodesic ends at ``exp(L) E exp(-A)``.
 """
 
-from functools import cached_property
-
 import torch
 from torch import Tensor
 
+from .._caching import cached_property
 from .._complex import real_products, squared_moduli
 from ..linalg import batched
 from .frames import identity_like

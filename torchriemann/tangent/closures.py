@@ -11,8 +11,8 @@ from .._checks import warn
 from .._torch_internals import write_count
 from ..manifolds.product import Point
 from .evaluation import Evaluation
-from .objective import CostOutput, Measurement, Objective, gradients_set_aside
-from .second_derivatives import MATCH_POWER, has_reentrant_checkpoint
+from .objective import CostOutput, Measurement, Objective, checked_loss, gradients_set_aside
+from .second_derivatives import MATCH_POWER, is_reentrant_checkpoint, nodes_behind
 
 ACCUMULATED = (
     "Gradients were accumulated in .grad before this step, but the method evaluates the cost at other points "
@@ -64,16 +64,16 @@ class ClosureObjective(Objective):
             self._warn_unless_repeated(loss, uncleared)
         has_called_backward = any(grad is not None for grad in grads)
         if not has_called_backward:
-            return CostOutput(loss, self.parameters)
+            return CostOutput(checked_loss(loss), self.parameters)
         if isinstance(loss, float):
             loss = torch.tensor(loss, dtype=torch.float64, device="cpu")
-        return CostOutput(loss, self.parameters, grads)
+        return CostOutput(checked_loss(loss), self.parameters, grads)
 
     def _warn_unless_repeated(self, loss: Any, parameters: list[Any]) -> None:
         """Nothing is dropped if their gradients are those of the closure's own loss."""
         if not (isinstance(loss, Tensor) and loss.requires_grad and loss.numel() == 1):
             return  # the evaluation has more to say of that
-        if not has_reentrant_checkpoint(loss):
+        if not any(map(is_reentrant_checkpoint, nodes_behind(loss))):
             grads = torch.autograd.grad(loss, parameters, retain_graph=True, materialize_grads=True)
             pairs = [(p.grad.to_dense(), grad.to_dense()) for p, grad in zip(parameters, grads, strict=True)]
             allowed = self.product.eps**MATCH_POWER

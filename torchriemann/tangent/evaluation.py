@@ -3,13 +3,13 @@
 import math
 import sys
 from collections.abc import Callable
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from .. import _random
+from .._caching import cached_property
 from ..manifolds.product import Point, Product
 from .batching import in_slabs, row_by_row
 from .second_derivatives import MATCH_POWER, Differences, Graph, gradient_difference

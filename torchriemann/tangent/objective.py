@@ -15,13 +15,13 @@ from .. import _random
 from .._dtypes import widest_dtype
 from .._precision import callers_float32
 from ..manifolds.product import Point, Product
-from .batching import Batcher
+from .batching import Batcher, row_by_row
 from .evaluation import Evaluation
 from .inference import call_with_ordinary_tensors, is_inference_refusal, ordinary, recording
 from .replicas import Replicas
-from .second_derivatives import Differences, Graph, has_reentrant_checkpoint, is_autograd_refusal
+from .second_derivatives import Differences, Graph, is_autograd_refusal, is_reentrant_checkpoint, nodes_behind
 from .space import as_parameters
-from .sparse_products import SparseFactors
+from .sparse_products import SparseFactors, has_sparse_factor
 
 T = TypeVar("T")
 
@@ -68,14 +68,14 @@ class Objective:
         self.supplies_hessian = False  # whether the user has given a function for its products
         self.twice_differentiable = True  # until autograd is seen to fail
         self.meets_inference_tensors = False  # until autograd is seen to refuse one
-        self._sparse = SparseFactors()
+        self._sparse: SparseFactors | None = None  # if the cost multiplies by constant sparse matrices
         self.differences = Differences()
         self.writes = 0  # to the tensors that the loss is computed from; each spoils earlier graphs
         self.deadline = math.inf
         self.is_noisy = False  # a minibatch's loss, which TF32 does no harm to
 
     def call(self, x: Point) -> CostOutput:
-        """Run the user's code at ``x``."""
+        """Run the user's code at ``x``, and check the loss that it returns."""
         raise NotImplementedError
 
     def call_hessian(self, x: Point, u: Point) -> Point:
@@ -136,9 +136,8 @@ class Objective:
                 raise
             # The other ranks wait for this one's share, and a NaN makes them all reject the point.
             loss, leaves, grads = CostOutput(x[0].new_tensor(math.nan), x)
-        _check_loss(loss)
         if grads is None and self._needs_backward is None and loss.requires_grad:
-            self._needs_backward = has_reentrant_checkpoint(loss)
+            self._survey(loss)
         if grads is None and self._needs_backward and loss.requires_grad:
             grads = _gradients_by_backward(loss, leaves)
         if grads is not None:
@@ -155,6 +154,13 @@ class Objective:
             with draws.replayed():  # type: ignore[union-attr]
                 return self._measure(x, second_order)
         return self._assemble(loss, leaves, grads, with_graph, draws)
+
+    def _survey(self, loss: Tensor) -> None:
+        """Learn from the cost's first graph what its backward passes need."""
+        nodes = list(nodes_behind(loss))
+        self._needs_backward = any(map(is_reentrant_checkpoint, nodes))
+        if any(map(has_sparse_factor, nodes)):
+            self._sparse = SparseFactors()
 
     def _despite_inference(self, name: str, function: Callable[..., T], *arguments: Any) -> T:
         """Call what runs the user's code ``name``, even if that uses tensors of inference mode.
@@ -187,13 +193,15 @@ class Objective:
 
     def own_supplied_product(self, x: Point, u: Tensor) -> Tensor:
         """This rank's share of :meth:`supplied_product`."""
-        if u.ndim > 1:
-            return torch.stack([self.own_supplied_product(x, row) for row in u])
-        self.check_deadline()
-        with recording():
-            parts = self._despite_inference("hess", self.call_hessian, x, self.product.split(u))
-        product = self.product.join(parts)
-        return product if self.unit == 1 else product / self.unit
+
+        def product(v: Tensor) -> Tensor:
+            self.check_deadline()
+            with recording():
+                parts = self._despite_inference("hess", self.call_hessian, x, self.product.split(v))
+            return self.product.join(parts)
+
+        products = row_by_row(product, u)
+        return products if self.unit == 1 else products / self.unit
 
     def own_autograd_product(self, graph: Graph, u: Tensor) -> Tensor | None:
         """This rank's share of :meth:`autograd_product`."""
@@ -218,9 +226,10 @@ class Objective:
         if loss.requires_grad:
             # Dividing at the root keeps the whole backward pass in range, not only its result.
             root = None if self.unit == 1 else torch.full_like(loss, 1 / self.unit)
-            self._sparse.speed_up([loss])
+            if self._sparse is not None:
+                self._sparse.speed_up([loss])
             grads = torch.autograd.grad(loss, leaves, root, create_graph=with_graph, allow_unused=True)
-            if with_graph:
+            if self._sparse is not None and with_graph:
                 self._sparse.speed_up(grads)
         # Outside its domain a cost may return a constant NaN or infinity, which is no mistake.
         if all(grad is None for grad in grads) and loss.isfinite():
@@ -284,6 +293,14 @@ def gradients_set_aside(leaves: Sequence[Tensor]) -> Iterator[None]:
             leaf.grad = grad
 
 
+def from_numbers(loss: Any) -> Any:
+    """A number or a NumPy array as a tensor in double precision; anything else as it is."""
+    if not isinstance(loss, Complex | np.ndarray):  # every number is Complex
+        return loss
+    values = np.asarray(loss)
+    return torch.from_numpy(values.astype(complex if np.iscomplexobj(values) else float))
+
+
 def refuse_complex_loss(loss: Any) -> None:
     """A Hermitian form is real in value, but not in dtype, so this mistake has a remedy of its own."""
     if isinstance(loss, Tensor) and loss.is_complex():
@@ -293,11 +310,13 @@ def refuse_complex_loss(loss: Any) -> None:
         )
 
 
-def _check_loss(loss: Any) -> None:
+def checked_loss(loss: Any) -> Tensor:
+    """The loss itself, if it is a real scalar tensor."""
     refuse_complex_loss(loss)
     if not isinstance(loss, Tensor) or loss.numel() != 1 or not loss.is_floating_point():
         got = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else type(loss).__name__
         raise ValueError(f"The cost must return a real scalar tensor, got {got}. Return its sum or mean.")
+    return loss
 
 
 def _copy(tensor: Tensor, dtype: torch.dtype) -> Tensor:
@@ -353,13 +372,10 @@ class FunctionObjective(Objective):
                 ordinary(part).detach().to(parameter.dtype).requires_grad_()
                 for part, parameter in zip(x, self.parameters, strict=True)
             ]
-            return CostOutput(self.cost(*leaves), leaves)
+            return CostOutput(checked_loss(self.cost(*leaves)), leaves)
         with torch.no_grad():
             loss = self.cost(*self._copies(x))
-        if isinstance(loss, Complex | np.ndarray):  # which every number is
-            loss = np.asarray(loss)
-            loss = torch.from_numpy(loss.astype(complex if np.iscomplexobj(loss) else float))
-        _check_loss(loss)
+        loss = checked_loss(from_numbers(loss))
         if not math.isfinite(loss):  # grad need not be defined out here
             return CostOutput(loss, x, [None] * len(x))
         return CostOutput(loss, x, self._supplied("grad", self.grad, x))
@@ -380,15 +396,14 @@ class FunctionObjective(Objective):
             returned = function(*map(self._copies, arguments))
         parts = returned if isinstance(returned, list | tuple) else [returned]
         if [getattr(part, "shape", None) for part in parts] != self.product.shapes:
-            self._check_shapes(name, parts)
+            raise ValueError(self._about_shapes(name, parts))
         return list(map(_result_like, parts, arguments[0]))
 
-    def _check_shapes(self, name: str, parts: Sequence[Any]) -> None:
+    def _about_shapes(self, name: str, parts: Sequence[Any]) -> str:
         shapes = [tuple(part.shape) if hasattr(part, "shape") else type(part).__name__ for part in parts]
         expected = [tuple(shape) for shape in self.product.shapes]
-        if shapes != expected:
-            wanted = f"a tensor of shape {expected[0]}" if self.single else f"tensors of shapes {expected}"
-            raise ValueError(
-                f"{name} must return {wanted}, like the point, got {', '.join(map(str, shapes))}. "
-                "Return the Euclidean derivative with respect to every entry."
-            )
+        wanted = f"a tensor of shape {expected[0]}" if self.single else f"tensors of shapes {expected}"
+        return (
+            f"{name} must return {wanted}, like the point, got {', '.join(map(str, shapes))}. "
+            "Return the Euclidean derivative with respect to every entry."
+        )

@@ -50,12 +50,12 @@ class Graph(NamedTuple):
         return False
 
 
-def has_reentrant_checkpoint(loss: Tensor) -> bool:
+def is_reentrant_checkpoint(node: Any) -> bool:
     """Such a checkpoint hides the parameters within it from all but ``backward``.
 
     Other libraries' copies of torch's have the same name.
     """
-    return any("CheckpointFunction" in type(node).__name__ for node in nodes_behind(loss))
+    return "CheckpointFunction" in type(node).__name__
 
 
 def nodes_behind(*results: Tensor | None) -> Iterator[Any]:

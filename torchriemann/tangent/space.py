@@ -3,13 +3,13 @@
 import math
 import sys
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import _random
+from .._caching import cached_property
 from .._checks import check_real_or_complex, check_tensor
 from .._dtypes import widest_dtype
 from .._precision import in_full_float32

@@ -6,7 +6,7 @@ same matrix in the layout whose transpose needs no sorting.
 """
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -46,6 +46,18 @@ def _is_constant_sparse(matrix: Tensor | None) -> bool:
     return is_served and not matrix.requires_grad and matrix.ndim == 2 and matrix.dense_dim() == 0
 
 
+def _sparse_factors(node: Any) -> Iterator[tuple[str, Tensor, torch.layout]]:
+    """The name of each that the node has saved, the matrix, and the layout that it should have."""
+    for name, layout in FAST_LAYOUTS.get(type(node).__name__, {}).items():
+        if _is_constant_sparse(matrix := saved_without_hooks(node, name)):
+            yield name, matrix, layout
+
+
+def has_sparse_factor(node: Any) -> bool:
+    """Whether this node of autograd's graph is a product with a constant sparse matrix."""
+    return any(_sparse_factors(node))
+
+
 class _Converted(NamedTuple):
     source: Tensor  # which keeps its addresses from being used again
     values: Tensor  # a copy, since torch does not count a write through NumPy
@@ -56,20 +68,14 @@ class SparseFactors:
     """The converted matrices of one cost."""
 
     def __init__(self) -> None:
-        self.are_present: bool | None = None  # unknown until the first graph
         self._kept: dict[Any, _Converted] = {}
 
     def speed_up(self, results: Iterable[Tensor | None]) -> None:
         """Prepare the graph behind ``results`` for backward passes."""
-        if self.are_present is False:
-            return
-        self.are_present = bool(self.are_present)
         for node in nodes_behind(*results):
-            for name, layout in FAST_LAYOUTS.get(type(node).__name__, {}).items():
-                if _is_constant_sparse(matrix := saved_without_hooks(node, name)):
-                    self.are_present = True
-                    if matrix.layout != layout:
-                        replace_saved(node, name, self._in_layout(matrix, layout))
+            for name, matrix, layout in _sparse_factors(node):
+                if matrix.layout != layout:
+                    replace_saved(node, name, self._in_layout(matrix, layout))
 
     def _in_layout(self, matrix: Tensor, layout: torch.layout) -> Tensor:
         arrays = _arrays(matrix)

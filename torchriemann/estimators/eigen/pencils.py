@@ -6,11 +6,11 @@ held as its *coupling*: the cross-covariance times it for CCA, the class means t
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from ..._caching import cached_property
 from ...data.covariance import Covariances, Products
 from ...linalg.operators import Operator
 from ...preconditioning.model import Model

@@ -14,7 +14,7 @@ from torch import Generator, Tensor
 from ... import _memory, _random
 from ...linalg.partial_eigh import top_eigenpairs
 from ...linalg.spectrum import sym
-from ...manifolds.base import ambient
+from ...manifolds.arithmetic import ambient
 from ...tangent.approximation import sharpened
 from ...tangent.sketches import draw
 from ...tangent.space import Space

@@ -15,7 +15,9 @@ from torch import Tensor
 from ... import _random
 from ..._checks import check_choice, check_int
 from ...linalg.operators import as_operator
-from ..base import HessianMap, Verdict, ambient, keep_dims, verdict
+from ..arithmetic import ambient, keep_dims
+from ..base import HessianMap
+from ..verdicts import Verdict, verdict
 from .calibration import calibrate, warn_of_defects
 from .cloud import Cloud
 from .dimension import estimate_dimension

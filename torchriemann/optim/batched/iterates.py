@@ -1,13 +1,13 @@
 """Where each problem of a batch stands, and the trial of a step for some of them."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ... import _random
+from ..._caching import cached_property
 from ...manifolds.product import Point
 from ...tangent.evaluation import PROJECTION_ROUNDINGS, WOBBLE
 from ...tangent.space import Space

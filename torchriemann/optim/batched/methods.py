@@ -21,7 +21,7 @@ class Advance(NamedTuple):
 
     end: Iterates
     stalled: Tensor
-    paused: Tensor | None = None  # those whose iteration goes on in the next call
+    paused: Tensor  # those whose iteration goes on in the next call
 
 
 class BatchMethod:
@@ -48,12 +48,12 @@ class BatchTrustRegion(BatchMethod):
             )
         self.max_radius = solver.longest_step
         self.radius = torch.full_like(start.value, self.options["radius"] or 0.0)
-        self.first_grad_norm = start.grad_norm
+        self.onset = start.grad_norm / NEWTON_ONSET  # the gradient's norm below which solves tighten
         self.model: ModelSteps | None = None  # the last solves, of which some may be paused
 
     def advance(self, at: Iterates, mask: Tensor, tol: Tensor, peak: Tensor) -> Advance:
         options = self.options
-        progress = (NEWTON_ONSET * at.grad_norm / self.first_grad_norm).nan_to_num(1).clamp_max(1)
+        progress = (at.grad_norm / self.onset).nan_to_num(1).clamp_max(1)
         least = at.product.eps**LEAST_FORCING_POWER
         forcing = (progress ** options["theta"]).clamp_max(options["kappa"]).clamp_min(least)
         goal = torch.maximum(forcing * at.grad_norm, torch.minimum(tol, at.grad_norm) / 2)
@@ -115,7 +115,7 @@ class BatchConjugateGradient(BatchMethod):
         self.curvature = torch.where(steps.found, -slope / square / steps.length, 0)
         beta = self._beta(at, steps, slope)
         self.momentum = scaled(steps.direction, torch.where(steps.found & (beta > 0), beta, 0))
-        return Advance(steps.end, mask & ~steps.found & was_fresh)
+        return Advance(steps.end, mask & ~steps.found & was_fresh, torch.zeros_like(mask))
 
     def _beta(self, start: Iterates, steps: Steps, slope: Tensor) -> Tensor:
         rule, end = self.options["beta"], steps.end
@@ -150,7 +150,7 @@ class BatchLBFGS(BatchMethod):
         moved = at.product.transp(at.x, steps.end.x, torch.cat([kept, at.grad[None]]))
         own_pair = torch.stack([scaled(steps.direction, steps.length), steps.end.grad - moved[-1]])
         self.history = torch.cat([moved[:-1] * (has_history & steps.found), own_pair * steps.found])
-        return Advance(steps.end, mask & ~steps.found & ~has_history)
+        return Advance(steps.end, mask & ~steps.found & ~has_history, torch.zeros_like(mask))
 
     def _quasi_newton(self, at: Iterates) -> Tensor:
         """The two-loop recursion; zero for a problem without a pair along which the cost curves upwards."""

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,7 +11,7 @@ from ..._dtypes import widest_dtype
 from ...manifolds.product import Point
 from ...tangent.evaluation import ORDINARY_RANGE_POWER, UNIT_HEADROOM
 from ...tangent.inference import ordinary, recording
-from ...tangent.objective import CostOutput, FunctionObjective, refuse_complex_loss
+from ...tangent.objective import CostOutput, FunctionObjective, from_numbers, refuse_complex_loss
 from ...tangent.second_derivatives import CENTRAL_STEP_POWER, Graph, is_autograd_refusal
 from .product import BatchProduct, dots, lengths, scaled
 
@@ -58,14 +57,12 @@ class Problems(FunctionObjective):
             losses = self._column_of(self.cost(*leaves))
             return CostOutput((losses * self._weights).sum(), leaves)
         with torch.no_grad():
-            losses = self._column_of(self.cost(*self._copies(x)))
+            losses = self._column_of(from_numbers(self.cost(*self._copies(x))))
         egrad = scaled(self.product.join(self._supplied("grad", self.grad, x)), self._weights)
         return CostOutput(losses.sum(), x, self.product.split(egrad))
 
     def _column_of(self, losses: Any) -> Tensor:
         count = self.product.count
-        if isinstance(losses, np.ndarray) and self.grad is not None:
-            losses = torch.tensor(losses, dtype=torch.float64, device="cpu")
         refuse_complex_loss(losses)
         if not isinstance(losses, Tensor) or losses.shape != (count,) or not losses.is_floating_point():
             got = f"shape {tuple(losses.shape)}" if isinstance(losses, Tensor) else type(losses).__name__

@@ -110,8 +110,7 @@ class BatchRun:
     def _advance(self, mask: Tensor, count: int) -> None:
         start = self.at
         at, stuck, paused = self.method.advance(start, mask, self.tol, self.peak)
-        if paused is not None:
-            mask = mask & ~paused
+        mask = mask & ~paused
         self._move(at, mask & ~stuck)
         has_halved = at.grad_norm < self.best_norm / 2
         self.best_norm = torch.where(has_halved, at.grad_norm, self.best_norm)

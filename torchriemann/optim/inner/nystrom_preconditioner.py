@@ -27,6 +27,8 @@ FEW = 4
 LEAST_FLATTENING, OUTLIERS = 8, 2
 # After a refusal, this many times the products that it took must be wasted before the next attempt.
 BACK_OFF = 50
+# The products that it takes to count the largest eigenvalues.
+PRODUCTS_OF_COUNT = 2.0
 
 
 def hessian_eigenpairs(
@@ -82,15 +84,19 @@ def _built(
     """The eigenvectors of a new preconditioner, or None if it would not help. ``price`` is in products."""
     most_useful = max(min(size, at.dim) / OVERSAMPLING, FEW)
     if previous is None and _count_of_largest(at) > most_useful:
-        state["wasted"] = -BACK_OFF * 2.0
+        state["wasted"] = -BACK_OFF * PRODUCTS_OF_COUNT
         return None
     values, vectors = hessian_eigenpairs(at, size, generator, previous)
-    is_flat = len(values) > 2 * FEW and float(values[OUTLIERS] / values[-1]) < LEAST_FLATTENING
-    if previous is None and is_flat:
+    if previous is None and _is_flat(values):
         state["wasted"] = -BACK_OFF * price
         return None
     state["eigenvalues"], state["wasted"], state["fresh_pace"] = values, 0.0, None
     return vectors
+
+
+def _is_flat(values: Tensor) -> bool:
+    """Whether the sketch's eigenvalues, the largest first, fall too slowly for a preconditioner to help."""
+    return len(values) > 2 * FEW and float(values[OUTLIERS] / values[-1]) < LEAST_FLATTENING
 
 
 def _count_of_largest(at: Evaluation) -> float:

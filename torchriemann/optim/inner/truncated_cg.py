@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._caching import cached_property
 from ...tangent.evaluation import Evaluation
 from ...tangent.lanczos import require_finite_curvature
 from ...tangent.space import length, numbers
@@ -44,25 +45,18 @@ class _Residual:
         self, at: Evaluation, vector: Tensor, precondition: Callable[[Tensor], Tensor] | None
     ) -> None:
         self.at, self.vector, self.precondition = at, vector, precondition
-        self._solved = vector if precondition is None else None
-        self._square: float | None = None
-        self._energy: float | None = None
 
+    @cached_property
     def square(self) -> float:
-        if self._square is None:
-            self._square = self.at.inner(self.vector, self.vector)
-        return self._square
+        return self.at.inner(self.vector, self.vector)
 
+    @cached_property
     def solved(self) -> Tensor:
-        if self._solved is None:
-            self._solved = self.precondition(self.vector)  # type: ignore[misc]
-        return self._solved
+        return self.vector if self.precondition is None else self.precondition(self.vector)
 
+    @cached_property
     def energy(self) -> float:
-        if self._energy is None:
-            is_plain = self.precondition is None
-            self._energy = self.square() if is_plain else self.at.inner(self.vector, self.solved())
-        return self._energy
+        return self.square if self.precondition is None else self.at.inner(self.vector, self.solved)
 
     def curvature_and_next(self, direction: Tensor, image: Tensor) -> "tuple[float, _Residual | None]":
         """The curvature along ``direction``. On a GPU the same wait gives the next residual."""
@@ -70,14 +64,14 @@ class _Residual:
         curvature = at.unread_inner(direction, image)
         if not isinstance(curvature, Tensor):
             return curvature, None
-        moved = self.vector - (self.energy() / curvature).to(image.dtype) * image
+        moved = self.vector - (self.energy / curvature).to(image.dtype) * image
         # Without a finite step the solve ends here, but the preconditioner must not see NaN.
         following = _Residual(at, moved.nan_to_num_(0, 0, 0), self.precondition)
         scalars = [curvature, at.unread_inner(moved, moved)]
         if self.precondition is not None:
-            scalars.append(at.unread_inner(moved, following.solved()))
+            scalars.append(at.unread_inner(moved, following.solved))
         found = numbers(scalars)
-        following._square, following._energy = found[1], found[-1]
+        following.square, following.energy = found[1], found[-1]
         return found[0], following
 
 
@@ -127,17 +121,17 @@ def truncated_cg(
 
     while products < limit:
         is_first = products == 0
-        residual_square = residual.square()
+        residual_square = residual.square
         if not is_first and residual_square <= goal * goal:
             break
-        previous_energy, energy = energy, residual.energy()
+        previous_energy, energy = energy, residual.energy
         if not energy > 0:
             if precondition is not None and residual_square > 0 and is_first:
                 raise ValueError("preconditioner must be positive definite, but <r, P(r)> is not above 0.")
             break  # the residual is zero, or lost in rounding
 
         beta = 0.0 if is_first else energy / previous_energy
-        torch.add(residual.solved(), direction, alpha=beta, out=direction)
+        torch.add(residual.solved, direction, alpha=beta, out=direction)
         overlap = beta * overlap
         direction_square = energy + beta * beta * direction_square
         image = at.hessian(direction)
@@ -163,7 +157,7 @@ def truncated_cg(
         gain = alpha * energy / 2
         decrease += gain
         if products >= LONG_SOLVE and products * gain < least_gain * decrease:
-            residual_square = residual.square()
+            residual_square = residual.square
             break
     reduction = math.sqrt(max(residual_square, 0)) / (at.grad_norm or 1.0)
     return ModelStep(

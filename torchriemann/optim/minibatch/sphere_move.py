@@ -7,7 +7,7 @@ from ...kernels import dispatch
 from ...kernels.spheres import SphereArrays, SphereRule
 from ...kernels.transforms import are_plain_memory
 from ...manifolds import Sphere
-from ...manifolds.base import nan_if_infinite
+from ...manifolds.arithmetic import nan_if_infinite
 from .stack import LARGEST_STACKED, Stack
 
 

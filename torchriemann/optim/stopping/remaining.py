@@ -1,12 +1,12 @@
 """The Newton step that remains at a point: how long it is, what it would gain, and whether it is real."""
 
 import math
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ... import _random
+from ..._caching import cached_property
 from ...tangent.evaluation import Evaluation
 from ...tangent.space import dot, length
 from ..inner.truncated_cg import ModelStep, truncated_cg
