@@ -1,5 +1,6 @@
 """How much more memory this process may take, and the refusal of work that needs more."""
 
+import functools
 import math
 import os
 import sys
@@ -12,6 +13,8 @@ import torch
 PROC, CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
 # Asking the system takes longer than allocating this many bytes.
 SMALL = 2**26
+# glibc adapts to blocks from 128 KiB to just under 32 MiB.
+LEAST_MAPPED, MOST_ADAPTED = 2**17, 2**25 - 2**20
 
 
 def _number(path: Path, label: str = "", default: float = math.inf) -> float:
@@ -102,3 +105,13 @@ def reporting_exhaustion() -> Iterator[None]:
         raise MemoryError(
             "The memory has run out. Use fewer features, classes or components, or free some memory."
         ) from error
+
+
+@functools.cache
+def keep_freed_blocks() -> None:
+    """Spare a loop with large temporaries the page faults that can otherwise take half of its time.
+
+    glibc hands memory back to the system once twice the largest block that it has seen freed lies unused.
+    So one large block is made and freed. It is never touched, and so takes no memory.
+    """
+    torch.empty(MOST_ADAPTED, dtype=torch.uint8, device="cpu")

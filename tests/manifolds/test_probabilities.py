@@ -56,8 +56,16 @@ def test_a_sparse_minimum_on_the_simplex(method, dtype):
     v = randn(30, dtype=dtype) / 2
     result = tr.minimize(lambda x: (x - v).square().sum(), SIMPLEX.random(30, dtype=dtype), method)
     assert result.converged and (nearest_on_simplex(v) == 0).sum() > 15
-    # One zero is nearly free: 1e-3 there changes the cost by a few roundings of float32.
-    close(result.x, nearest_on_simplex(v), 1e-7 if dtype == torch.float64 else 2e-3)
+    close(result.x, nearest_on_simplex(v), 1e-7 if dtype == torch.float64 else 1e-3)
+
+
+@pytest.mark.parametrize("seed", [10, 15, 17, 29])
+def test_a_run_on_a_face_goes_on_while_its_gradient_falls(seed):
+    """In each problem, an error of 1e-3 in one entry changes the cost by only a few roundings of float32."""
+    torch.manual_seed(seed)
+    v = randn(30, dtype=torch.float32) / 2
+    result = tr.minimize(lambda x: (x - v).square().sum(), SIMPLEX.random(30))
+    close(result.x, nearest_on_simplex(v), 1e-5)
 
 
 @METHODS

@@ -140,6 +140,13 @@ def test_a_complex_cost_is_refused():
         tr.minimize(lambda x: x.conj() @ x, randn(3, dtype=DOUBLE))
     with pytest.raises(ValueError, match=r"return its \.real"):
         tr.minimize(lambda x: complex(x.conj() @ x), randn(3, dtype=DOUBLE), grad=lambda x: 2 * x)
+    with pytest.raises(ValueError, match=r"return its \.real"):
+        tr.minimize(
+            lambda x: (x.conj() * x).sum(-1).numpy(),
+            randn(2, 3, dtype=DOUBLE),
+            grad=lambda x: 2 * x,
+            batched=True,
+        )
 
 
 @pytest.mark.parametrize("kind", [*list(TRAINERS)[:5], "lbfgs"])

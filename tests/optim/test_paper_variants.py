@@ -111,6 +111,12 @@ def test_a_start_at_a_noisy_sample_is_projected():
     for end in (result.x, x):
         close(manifold.projx(end.detach()), end, 1e-6)
 
+    layer = torch.nn.ParameterDict({"columns": torch.stack([lowest, lowest], 1)})
+    tr.constrain(layer, "columns", manifold, dim=1)
+    layer.columns.data[:, 0] = lowest
+    result = tr.minimize(lambda columns: columns[1, 0], layer.columns, "gd", backtrack=0.5)
+    close(result.history[0]["value"], on_surface[1])
+
 
 def test_options_that_would_be_ignored_are_refused():
     x = [torch.ones(2, requires_grad=True)]

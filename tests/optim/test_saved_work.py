@@ -1,5 +1,6 @@
-"""Second-order methods spend no Hessian products on what cannot help, and end where they would have."""
+"""Solvers spend no work on what cannot help, and end where they would have."""
 
+import platform
 import subprocess
 import sys
 from itertools import pairwise
@@ -10,6 +11,7 @@ import torch
 from support import close, randn
 
 import torchriemann as tr
+from torchriemann.optim.solvers import lbfgs
 from torchriemann.tangent import lanczos
 from torchriemann.tangent.objective import FunctionObjective
 
@@ -86,6 +88,41 @@ def test_an_idle_sketch_rests_and_returns():
 def test_a_sketch_of_many_of_the_dimensions_never_rests():
     result = tr.minimize(*quadratic(1 + randn(200).square()), "nystrom-cubic", tol=1e-6)
     assert result.n_hvp > 20 * result.iterations
+
+
+@pytest.mark.parametrize("manifold", [tr.Grassmann(), tr.Stiefel(), tr.Sphere()], ids=str)
+def test_a_history_that_is_carried_row_by_row_gives_the_same_run(manifold, monkeypatch):
+    cost, start, _ = problems.eigenspace(40, 3)
+    x0 = tr.ManifoldParameter(manifold.projx(start.detach()), manifold)
+    linear, runs = randn(40, 3), []
+    for length in (10**9, 1):
+        monkeypatch.setattr(lbfgs, "LONG_ROW", length)
+        result = tr.minimize(
+            lambda x: cost(x) + (linear * x).sum(),
+            x0,
+            "lbfgs",
+            callback=lambda result: result.iterations == 8,
+            history_size=3,
+        )
+        runs.append([row["value"] for row in result.history])
+    close(*runs)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="other allocators have other rules")
+def test_large_temporaries_do_not_fault_their_pages_anew():
+    """Each of the six that a product makes has 782 pages."""
+    program = (
+        "import resource, torch, torchriemann as tr\n"
+        "d, faults = 1 + torch.rand(20000, 1).double(), []\n"
+        "def hess(x, u):\n"
+        "    faults.append(resource.getrusage(resource.RUSAGE_SELF).ru_minflt)\n"
+        "    return 2 * d * u\n"
+        "tr.minimize(lambda x: (d * x * x).sum(), tr.Grassmann().random(20000, 20, dtype=d.dtype),\n"
+        "    grad=lambda x: 2 * d * x, hess=hess, callback=lambda result: result.n_hvp > 150)\n"
+        "assert faults[-1] - faults[-101] < 100 * 200, faults[-1] - faults[-101]"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True)
 
 
 @pytest.mark.slow

@@ -139,12 +139,13 @@ class Product:
 
     def lowering(self, x: Point) -> Callable[[Tensor], Tensor]:
         """The metric at ``x`` as a map ``lower``, with ``<u, v> = lower(u) @ v``."""
-        lower = ambient if self._is_ambient else self._first_fused(geometry.LOWER, x, self._lowering)
+        lower = ambient if self.has_ambient_metric else self._first_fused(geometry.LOWER, x, self._lowering)
         weights = self.weights
         return lower if weights is None else lambda u: weights * lower(u)
 
     @cached_property
-    def _is_ambient(self) -> bool:
+    def has_ambient_metric(self) -> bool:
+        """Whether every factor's own metric is that of the space around it."""
         return all(map(adapters.has_ambient_metric, self.manifolds))
 
     def _lowering(self, x: Point) -> Callable[[Tensor], Tensor]:

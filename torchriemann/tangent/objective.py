@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .. import _random
 from .._dtypes import widest_dtype
+from .._memory import LEAST_MAPPED, keep_freed_blocks
 from .._precision import callers_float32
 from ..manifolds.product import Point, Product
 from .batching import Batcher, row_by_row
@@ -57,6 +58,8 @@ class Objective:
 
     def __init__(self, parameters: Sequence[Tensor]) -> None:
         self.product = Product(parameters)
+        if self.product.size * self.product.dtype.itemsize >= LEAST_MAPPED:
+            keep_freed_blocks()
         self.n_evaluations = self.n_hvp = 0
         self.replicas: Replicas | None = None  # if the loss is a mean over ranks
         self.batcher = Batcher()

@@ -1,5 +1,6 @@
 """Riemannian limited-memory BFGS."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._checks import check_int, check_real
+from ...kernels.compiled import prefer_huge_pages
 from ...tangent.evaluation import Evaluation
 from ..inner.line_search import Step, first_length, line_search
 from ..state import LBFGSState, Params
@@ -18,6 +20,8 @@ QUASI_NEWTON_FLATNESS, GRADIENT_FLATNESS = 0.9, 0.5
 # A pair is used only if the cosine between its step and its change of gradient exceeds this power of eps.
 # Transport can spoil a pair's curvature, and such a pair would make the model indefinite.
 LEAST_COSINE_POWER = 1 / 2
+# On a CPU, a history with rows of this many entries is carried row by row, since it would leave the cache.
+LONG_ROW = 2**16
 
 
 class LBFGS(Solver[LBFGSState]):
@@ -100,13 +104,22 @@ class LBFGS(Solver[LBFGSState]):
 
     def _history_after(self, step: Step, start: Evaluation, history: Tensor | None) -> Tensor:
         """The latest pairs, carried to the step's end, and the step's own pair."""
-        carried = start.grad[None]  # the old gradient travels in the same batch, as its last row
+        product = start.product
+        carry = partial(product.transp, start.x, step.end.x)
+        kept = start.grad[None][:0]
         if history is not None:
             kept_pairs = min(len(history) // 2, self.options["history_size"] - 1)
-            carried = torch.cat([history[len(history) - 2 * kept_pairs :], carried])
-        moved = start.product.transp(start.x, step.end.x, carried)
-        pairs, old_grad = moved[:-1], moved[-1:]
-        return torch.cat([pairs, step.length * step.direction[None], step.end.grad - old_grad])
+            kept = history[len(history) - 2 * kept_pairs :]
+        # A batch shares the work of preparing a transport, but an ambient metric has none to share.
+        if product.size < LONG_ROW or not (kept.is_cpu and product.has_ambient_metric):
+            moved = carry(torch.cat([kept, start.grad[None]]))
+            return torch.cat([moved[:-1], step.length * step.direction[None], step.end.grad - moved[-1:]])
+        rows = kept.new_empty(len(kept) + 2, product.size)
+        prefer_huge_pages(rows)
+        for row, vector in zip(rows[:-2], kept, strict=True):
+            row.copy_(carry(vector))
+        rows[-2], rows[-1] = step.length * step.direction, step.end.grad - carry(start.grad)
+        return rows
 
 
 def _quasi_newton(at: Evaluation, history: Tensor) -> Tensor:

@@ -107,9 +107,9 @@ class RemainingStep:
             self._note_sizes(current)
             self.forecast.update(current, self.peaks)
 
-        stuck = self.solver.stalled or (
-            _has_reached_the_boundary(current) and gain <= value_rounding(current)
-        )
+        # While the gradient still halves, slopes guide the method where values have ceased to.
+        has_slowed = self.lag.waited > 0 and gain <= value_rounding(current)
+        stuck = self.solver.stalled or (has_slowed and _has_reached_the_boundary(current))
         is_struggling = False
         if self.lag.due:  # the floor costs an evaluation
             floor = gradient_floor(current)
