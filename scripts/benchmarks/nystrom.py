@@ -1,7 +1,6 @@
 """Nyström methods on ill-conditioned regressions, and on problems where a sketch cannot help."""
 
 import math
-import statistics
 import time
 from functools import partial
 
@@ -18,6 +17,8 @@ from . import races, solvers
 from .harness import row, seconds, speedup, table
 
 GRADIENT_NORM, BATCH, SECONDS = 1e-7, 256, 3.0
+# NystromSGD's loss is noted at these times, to see when it reaches a rival's last one.
+MARKS = [SECONDS * tenths / 10 for tenths in range(1, 31)]
 # NystromSGD anneals its own steps, so its rivals get schedules too.
 SCHEDULES = {
     "constant": lambda used: 1.0,
@@ -73,41 +74,55 @@ def pymanopt_seconds(problem):
     return time.perf_counter() - start
 
 
-def loss_after(problem, make, schedule=None, seed=0):
-    """The full cost after ``SECONDS`` of steps. ``schedule`` maps the time used to the rate's share."""
+def losses_at(marks, problem, make, schedule=None, seed=0):
+    """The full cost after so many seconds of steps. ``schedule`` maps the time used to the rate's share."""
     w, generator = problem.start(), torch.Generator().manual_seed(seed)
     optimizer, start = make([w]), time.perf_counter()
     (group,) = optimizer.param_groups
-    peak_rate = group["lr"]
-    while (used := (time.perf_counter() - start) / SECONDS) < 1:
-        batch = torch.randint(len(problem.signed), (BATCH,), generator=generator)
-        if schedule is None:
-            optimizer.step(partial(problem.cost, w, batch))
-            continue
-        group["lr"] = peak_rate * schedule(used)
-        optimizer.zero_grad()
-        problem.cost(w, batch).backward()
-        optimizer.step()
-    return float(problem.cost(w.detach()))
+    peak_rate, points = group["lr"], []
+    for mark in marks:
+        while (used := time.perf_counter() - start) < mark:
+            batch = torch.randint(len(problem.signed), (BATCH,), generator=generator)
+            if schedule is None:
+                optimizer.step(partial(problem.cost, w, batch))
+                continue
+            group["lr"] = peak_rate * schedule(used / marks[-1])
+            optimizer.zero_grad()
+            problem.cost(w, batch).backward()
+            optimizer.step()
+        points.append(w.detach().clone())
+    return [float(problem.cost(point)) for point in points]
 
 
 def minibatches(problem, best):
     """Each rival's rate and schedule are chosen on one seed. Figures are medians over three others."""
 
-    def excess(*setting):
-        return statistics.median(loss_after(problem, *setting, seed=seed) - best for seed in (1, 2, 3))
+    def excess(marks, *setting):
+        return np.median([losses_at(marks, problem, *setting, seed=seed) for seed in (1, 2, 3)], 0) - best
 
-    ours = excess(tr.optim.NystromSGD)
+    ours = dict(zip(MARKS, excess(MARKS, tr.optim.NystromSGD), strict=True))
     for name, (optimizer, rates) in RIVALS.items():
         settings = {
             f"lr {rate}, {shape}": (partial(optimizer, lr=rate), schedule)
             for rate in rates
             for shape, schedule in SCHEDULES.items()
         }
-        chosen = min(settings, key=lambda label: loss_after(problem, *settings[label]))
-        theirs = excess(*settings[chosen])
-        work = f"`NystromSGD`, loss above the optimum after {SECONDS:g} s"
-        row(work, f"{ours:.1e}", f"{name}, {chosen}: {theirs:.1e}", f"{theirs / ours:.2f}x")
+        chosen = min(settings, key=lambda label: losses_at([SECONDS], problem, *settings[label]))
+        (theirs,) = excess([SECONDS], *settings[chosen])
+        reached = min((mark for mark in MARKS if ours[mark] <= theirs), default=None)
+        work, rival = (
+            f"`NystromSGD`, to a loss {theirs:.1e} above the optimum",
+            f"{name}, {chosen}: {seconds(SECONDS)}",
+        )
+        if reached is None:
+            row(
+                work,
+                f"{ours[MARKS[-1]]:.1e} after {seconds(MARKS[-1])}",
+                rival,
+                f"under {SECONDS / MARKS[-1]:.2f}x",
+            )
+        else:
+            row(work, seconds(reached), rival, f"{SECONDS / reached:.2f}x")
 
 
 def with_and_without(cost, x0, reached, tol, rounds):

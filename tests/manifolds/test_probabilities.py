@@ -68,6 +68,20 @@ def test_a_run_on_a_face_goes_on_while_its_gradient_falls(seed):
     close(result.x, nearest_on_simplex(v), 1e-5)
 
 
+@pytest.mark.parametrize("batched", [False, True])
+@pytest.mark.parametrize("method", ["trust-region", "cg", "lbfgs"])
+def test_an_entry_returns_from_the_boundary_for_a_gain_below_the_costs_rounding(method, batched):
+    best, start = torch.tensor([[0.6, 0.396, 0.004]]), torch.tensor([[0.602, 0.398, 1e-20]])
+    result = tr.minimize(
+        lambda x: 100 + (x - best).square().sum(-1),
+        tr.ManifoldParameter(start, SIMPLEX),
+        method,
+        batched=batched,
+    )
+    assert result.converged
+    close(result.x, best, 1e-4)
+
+
 @METHODS
 @pytest.mark.parametrize("n", [2, 8])
 def test_an_assignment(method, n):
@@ -84,7 +98,7 @@ def test_a_run_ends_once_the_small_entries_are_lost_in_rounding(tol):
         result = tr.minimize(
             lambda x: (prices * x).sum(), MATCHINGS.random(30, 30, dtype=prices.dtype), tol=tol
         )
-    assert result.iterations < 120 and result.converged == (tol is None)
+    assert result.iterations < 120 and result.n_hvp < 2000 and result.converged == (tol is None)
     close(result.value, prices[linear_sum_assignment(prices)].sum(), 1e-9)
 
 

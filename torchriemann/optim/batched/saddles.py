@@ -51,18 +51,15 @@ def towards_vertices(at: Iterates, mask: Tensor) -> tuple[Iterates, Tensor]:
     chords = product.to_best_vertices(at.x, at.egrad) if mask.any() else None
     if chords is None:
         return end, escaped
-    chords = vertices.steepest_part(product.pieces, chords, at.egrad)
-    rounding = relative_rounding(at.product.eps) * at.value.abs() + product.eps * dots(
-        at.egrad.abs(), at.flat.abs()
-    )
-    for share in vertices.shares_to_try(product.eps):
-        wanted = -POOR_RATIO * share * dots(chords, at.egrad)
-        trying = mask & ~escaped & (wanted > rounding)
+    rounding = relative_rounding(product.eps) * at.value.abs()
+    search = vertices.Search(product, at.flat, at.egrad, chords, at.value, rounding)
+    for share in search.shares():
+        trying = mask & ~escaped & search.is_worth_trying(share)
         if not trying.any():
             break
         with contextlib.suppress(torch.linalg.LinAlgError):
-            trial = Iterates.at(at.problems, product.split(at.flat + share * chords * trying))
-            is_lower = trying & (at.value - trial.value > wanted)
+            trial = Iterates.at(at.problems, product.split(at.flat + share * search.chords * trying))
+            is_lower = trying & search.has_gained(share, trial.value, trial.egrad)
             end, escaped = trial.where(is_lower, end), escaped | is_lower
     return end, escaped
 

@@ -251,9 +251,7 @@ class RemainingStep:
     def _conclude(self, current: Evaluation, remaining: Remaining, message: str, polish: bool) -> Ruling:
         """Converged, unless this turns out to be a saddle, a point of inflection or the wrong face."""
         best = remaining.at
-        lower = towards_a_vertex(best) or self._way_off_a_saddle(best)
-        if lower is not None and _has_reached_the_boundary(best):  # where only values can vouch for a step
-            lower = lower if best.value - lower.value > value_rounding(best) else None
+        lower = towards_a_vertex(best) or _vouched_for(best, self._way_off_a_saddle(best))
         if lower is None and polish:
             best, lower = polished(remaining)
         if lower is None:
@@ -317,6 +315,12 @@ def _has_reached_the_boundary(at: Evaluation) -> bool:
     """
     pull = gradient_at_boundary(at)
     return pull > 0 and at.grad_norm <= pull
+
+
+def _vouched_for(at: Evaluation, lower: Evaluation | None) -> Evaluation | None:
+    """At the boundary, only values can vouch for a step that curvature has suggested."""
+    is_doubtful = lower is not None and at.value - lower.value <= value_rounding(at)
+    return None if is_doubtful and _has_reached_the_boundary(at) else lower
 
 
 def _is_done_elsewhere(remaining: Remaining) -> bool:

@@ -5,14 +5,15 @@ back. The Euclidean gradient still tells: it falls towards some vertex, as in th
 """
 
 from collections.abc import Iterator
+from itertools import takewhile
 
 import torch
 from torch import Tensor
 
 from ...manifolds.pieces import Pieces
+from ...manifolds.product import Product
 from ...tangent.evaluation import Evaluation
-from ...tangent.space import dot
-from ..inner.trials import POOR_RATIO, value_rounding
+from ..inner.trials import POOR_RATIO, relative_rounding, value_rounding
 from .tolerances import Tolerances
 
 # Of a batch of points, those move whose slope is at least this share of the steepest.
@@ -20,36 +21,68 @@ STEEP = 0.5
 # Trials go half of the way, and then shrink by this factor, down to so many times the tolerance of a step.
 SHRINKAGE, LEAST_TOLERANCES = 4, 10
 
+# A number of one problem, or a column of them for a batch.
+Figure = float | Tensor
 
-def steepest_part(pieces: Pieces, chords: Tensor, egrad: Tensor) -> Tensor:
+
+def _steepest_part(pieces: Pieces, chords: Tensor, egrad: Tensor) -> Tensor:
     """The ``chords`` to the best vertices, without those of points that have little to gain."""
     gains = -pieces.sums(chords * egrad)
     return chords * pieces.spread(gains >= STEEP * gains.amax(-1, keepdim=True))
 
 
-def shares_to_try(eps: float) -> Iterator[float]:
-    """Of the way to a vertex. A shorter move would not count against convergence."""
-    share = 1 / 2
-    while share >= LEAST_TOLERANCES * Tolerances.of(eps).step:
-        yield share
-        share /= SHRINKAGE
+def _along(u: Tensor, v: Tensor) -> Tensor:
+    return (u * v).sum(-1, keepdim=True)
+
+
+class Search:
+    """The trials on the way to the best vertices, from one flat point or from each row of a batch.
+
+    ``rounding`` is that of the cost's ``value``. Every mask has one entry for each point.
+    """
+
+    def __init__(
+        self, product: Product, flat: Tensor, egrad: Tensor, chords: Tensor, value: Figure, rounding: Figure
+    ) -> None:
+        self.chords = _steepest_part(product.pieces, chords, egrad)
+        self.value, self.rounding = value, rounding + product.eps * _along(egrad.abs(), flat.abs())
+        self.gain = -_along(self.chords, egrad)
+        self.least_move = LEAST_TOLERANCES * Tolerances.of(product.eps).step
+        has_slope = self.gain > relative_rounding(product.eps) * _along(self.chords.abs(), egrad.abs())
+        self.reach = has_slope * self.chords.abs().amax(-1, keepdim=True)
+
+    def shares(self) -> Iterator[float]:
+        """Of the way. A shorter move would not count against convergence."""
+        share = 1 / 2
+        while share >= self.least_move:
+            yield share
+            share /= SHRINKAGE
+
+    def _shows_in_values(self, share: float) -> Tensor:
+        return POOR_RATIO * share * self.gain > self.rounding
+
+    def is_worth_trying(self, share: float) -> Tensor:
+        """Whether values could tell that such a move gains, or slopes that a real one does."""
+        return self._shows_in_values(share) | (share * self.reach >= self.least_move)
+
+    def has_gained(self, share: float, value: Figure, egrad: Tensor) -> Tensor:
+        """Whether a trial is lower. Where rounding hides that, the cost must still be falling there."""
+        fall = self.value - value
+        still_falls = (-_along(self.chords, egrad) > POOR_RATIO * self.gain) & (-self.rounding <= fall)
+        return torch.where(self._shows_in_values(share), POOR_RATIO * share * self.gain < fall, still_falls)
 
 
 def towards_a_vertex(at: Evaluation) -> Evaluation | None:
-    """A clearly lower point on the way to one, or None. Most manifolds have no vertices."""
+    """A lower point on the way to one, or None. Most manifolds have no vertices."""
     chords = at.product.to_best_vertices(at.x, at.egrad)
     if chords is None:
         return None
-    chords = steepest_part(at.product.pieces, chords, at.egrad)
-    gain = -dot(chords, at.egrad)
-    rounding = value_rounding(at) + at.product.eps * dot(at.egrad.abs(), at.flat.abs())
-    for share in shares_to_try(at.product.eps):
-        if POOR_RATIO * share * gain <= rounding:
-            break
+    search = Search(at.product, at.flat, at.egrad, chords, at.value, value_rounding(at))
+    for share in takewhile(search.is_worth_trying, search.shares()):
         try:
-            trial = at.at(at.product.split(at.flat + share * chords), second_order=True)
+            trial = at.at(at.product.split(at.flat + share * search.chords), second_order=True)
         except torch.linalg.LinAlgError:
             continue
-        if trial.finite and at.value - trial.value > POOR_RATIO * share * gain:
+        if trial.finite and search.has_gained(share, trial.value, trial.egrad):
             return trial
     return None
