@@ -11,6 +11,7 @@ import torch
 from support import close, randn
 
 import torchriemann as tr
+from torchriemann.optim.inner import nystrom_preconditioner
 from torchriemann.optim.solvers import lbfgs
 from torchriemann.tangent import lanczos
 from torchriemann.tangent.objective import FunctionObjective
@@ -63,6 +64,18 @@ def test_nystrom_is_used_where_it_helps(stiff):
         optimizer.step(lambda: cost(x))
     assert "eigenvectors" in optimizer.state["solver"]
     close(x, torch.ones(3000), 1e-6)
+
+
+@pytest.mark.parametrize(("growth", "builds"), [(1.0, 2), (1.5, 5)], ids=["same Hessian", "changing Hessian"])
+def test_a_sketch_that_finds_nothing_new_puts_off_the_next(growth, builds):
+    curvatures = torch.cat([torch.logspace(6, 1, 20), torch.ones(80)]).double()
+    state, generator, products = {"wasted": 0.0}, torch.Generator().manual_seed(0), 0
+    for step in range(5):
+        at = FunctionObjective(*quadratic(growth**step * curvatures)).start(second_order=True)
+        state["wasted"] += 10
+        nystrom_preconditioner.prepare(at, state, 20, generator)
+        products += at.objective.n_hvp
+    assert products == 2 + 20 * builds
 
 
 def test_a_loose_krylov_basis_solves_equations(monkeypatch):

@@ -25,7 +25,9 @@ OVERSAMPLING = 2
 FEW = 4
 # A preconditioner is kept if it lowers all but a few outliers, which CG soon removes itself, by this factor.
 LEAST_FLATTENING, OUTLIERS = 8, 2
-# After a refusal, this many times the products that it took must be wasted before the next attempt.
+# A new sketch was needless if it has changed no large eigenvalue by more than this share.
+ALIKE = 0.1
+# After that or a refusal, this many times the products that it took must be wasted before the next attempt.
 BACK_OFF = 50
 # The products that it takes to count the largest eigenvalues.
 PRODUCTS_OF_COUNT = 2.0
@@ -90,13 +92,21 @@ def _built(
     if previous is None and _is_flat(values):
         state["wasted"] = -BACK_OFF * price
         return None
-    state["eigenvalues"], state["wasted"], state["fresh_pace"] = values, 0.0, None
+    was_needless = previous is not None and _are_alike(values, state["eigenvalues"])
+    state["eigenvalues"], state["fresh_pace"] = values, None
+    state["wasted"] = -BACK_OFF * price if was_needless else 0.0
     return vectors
 
 
 def _is_flat(values: Tensor) -> bool:
     """Whether the sketch's eigenvalues, the largest first, fall too slowly for a preconditioner to help."""
     return len(values) > 2 * FEW and float(values[OUTLIERS] / values[-1]) < LEAST_FLATTENING
+
+
+def _are_alike(values: Tensor, earlier: Tensor) -> bool:
+    """Whether two sketches agree in their larger half, which is the part that they find well."""
+    count = (min(len(values), len(earlier)) + 1) // 2
+    return bool(((values[:count] - earlier[:count]).abs() <= ALIKE * earlier[:count].abs()).all())
 
 
 def _count_of_largest(at: Evaluation) -> float:
