@@ -141,3 +141,10 @@ def test_conversions_keep_the_manifold():
     torch.save(tr.ManifoldParameter(x.cfloat()), file)
     file.seek(0)
     close(torch.load(file), x)
+
+
+@pytest.mark.parametrize("columns", [2, 3])
+def test_a_determinant_with_a_negative_real_part_is_no_reflection(columns):
+    x = torch.eye(3, columns, dtype=torch.complex128)
+    angles = torch.tensor([2.0, 0.5, 0.0]).double()[:columns]
+    close(tr.Stiefel().logmap(x, x * (1j * angles).exp()), 1j * angles * x)

@@ -99,8 +99,25 @@ def test_an_idle_sketch_rests_and_returns():
 
 
 def test_a_sketch_of_many_of_the_dimensions_never_rests():
-    result = tr.minimize(*quadratic(1 + randn(200).square()), "nystrom-cubic", tol=1e-6)
-    assert result.n_hvp > 20 * result.iterations
+    result = tr.minimize(*quadratic(1 + randn(250).square()), "nystrom-cubic", tol=1e-6, sketch_size=3)
+    assert all(later["n_hvp"] - row["n_hvp"] > 3 for row, later in pairwise(result.history))
+
+
+def test_a_paused_solve_of_a_batch_goes_on_where_it_was():
+    """The first problem has long solves. The others have many iterations, of one product each."""
+    curvatures = torch.ones(5, 60).double()
+    curvatures[0] = torch.logspace(0, 3, 60)
+    goals = torch.tensor([[1.0]] + [[200.0]] * 4).double()
+
+    def products(count):
+        def cost(x):
+            return (curvatures[:count] * (x - goals[:count]).square()).sum(-1)
+
+        result = tr.minimize(cost, torch.zeros(count, 60).double(), tol=1e-6, batched=True, max_radius=20.0)
+        assert result.converged.all()
+        return result.n_hvp
+
+    assert products(5) <= 1.1 * products(1)
 
 
 @pytest.mark.parametrize("manifold", [tr.Grassmann(), tr.Stiefel(), tr.Sphere()], ids=str)
