@@ -52,7 +52,7 @@ def towards_vertices(at: Iterates, mask: Tensor) -> tuple[Iterates, Tensor]:
     if chords is None:
         return end, escaped
     rounding = relative_rounding(product.eps) * at.value.abs()
-    search = vertices.Search(product, at.flat, at.egrad, chords, at.value, rounding)
+    search = vertices.VertexSearch(product, at.flat, at.egrad, chords, at.value, rounding)
     for share in search.shares():
         trying = mask & ~escaped & search.is_worth_trying(share)
         if not trying.any():

@@ -35,7 +35,7 @@ def _along(u: Tensor, v: Tensor) -> Tensor:
     return (u * v).sum(-1, keepdim=True)
 
 
-class Search:
+class VertexSearch:
     """The trials on the way to the best vertices, from one flat point or from each row of a batch.
 
     ``rounding`` is that of the cost's ``value``. Every mask has one entry for each point.
@@ -77,7 +77,7 @@ def towards_a_vertex(at: Evaluation) -> Evaluation | None:
     chords = at.product.to_best_vertices(at.x, at.egrad)
     if chords is None:
         return None
-    search = Search(at.product, at.flat, at.egrad, chords, at.value, value_rounding(at))
+    search = VertexSearch(at.product, at.flat, at.egrad, chords, at.value, value_rounding(at))
     for share in takewhile(search.is_worth_trying, search.shares()):
         try:
             trial = at.at(at.product.split(at.flat + share * search.chords), second_order=True)
