@@ -8,6 +8,7 @@ import torch
 from threadpoolctl import threadpool_limits
 
 import torchriemann as tr
+from torchriemann._memory import keep_freed_blocks
 
 SUITES = (
     "kernels",
@@ -44,6 +45,7 @@ if __name__ == "__main__":
     if set(arguments.suites) - set(available):
         parser.error(f"only {', '.join(available)} run on {arguments.device}")
     torch.set_num_threads(arguments.threads)
+    keep_freed_blocks()  # or a rival's page faults would depend on which suites had run before
     tr.show_config()
     for name in arguments.suites or available:
         suite = importlib.import_module(f"benchmarks.{name}")

@@ -156,7 +156,7 @@ def other_problems(folder):
     ):
         torch.manual_seed(0)
         work = problem()
-        times = with_and_without(work.cost, work.x0, work.is_reached, work.tol, 2 * work.rounds)
+        times = with_and_without(work.cost, work.x0, work.is_reached, work.tol, work.rounds**2)
         speedup(work.title, times, plain)
 
 
