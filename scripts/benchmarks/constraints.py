@@ -10,7 +10,7 @@ from torch.nn.utils.parametrizations import orthogonal
 
 import torchriemann as tr
 
-from .harness import best_times, peak_memory, row, seconds, speedup, table
+from .harness import best_times, peak_memory, row, seconds, speedup, table, without_trimming
 
 BATCH = 256
 UNBASED = "torch, Cayley with `use_trivialization=False`"
@@ -117,6 +117,7 @@ def orthogonal_weight(rows, columns):
             speedup("the same", times, [UNBASED], name)
 
 
+@without_trimming()
 def run(arguments):
     table("Steps under constraints, float32")
     for shape, dim in (((16384, 768), 0), ((768, 16384), 1), ((1024, 128), 0)):

@@ -1,5 +1,6 @@
 """Timing, memory and reporting for the benchmarks."""
 
+import contextlib
 import ctypes
 import gc
 import time
@@ -7,6 +8,8 @@ from pathlib import Path
 
 import numpy as np
 import torch
+
+M_TRIM_THRESHOLD = -1  # of malloc.h
 
 
 def best_times(contenders, rounds=3, pause=0.15, least=0.25):
@@ -30,6 +33,16 @@ def best_times(contenders, rounds=3, pause=0.15, least=0.25):
                 elapsed = time.perf_counter() - start
                 times[name], spent = min(times[name], elapsed), spent + elapsed
     return times, results
+
+
+@contextlib.contextmanager
+def without_trimming():
+    """glibc keeps all freed memory. Otherwise page faults can make a step with many temporaries five times
+    as slow, by the luck of where they lie."""
+    set_option = getattr(ctypes.CDLL(None), "mallopt", lambda option, value: None)
+    set_option(M_TRIM_THRESHOLD, 2**30)
+    yield
+    set_option(M_TRIM_THRESHOLD, 2**26)  # the most that it chooses by itself
 
 
 def resident_bytes():

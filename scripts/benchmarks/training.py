@@ -5,7 +5,7 @@ import torch
 
 import torchriemann as tr
 
-from .harness import best_times, speedup, table
+from .harness import best_times, speedup, table, without_trimming
 
 STIEFELS = {"Euclidean Stiefel": geoopt.EuclideanStiefel(), "canonical Stiefel": geoopt.CanonicalStiefel()}
 
@@ -28,6 +28,7 @@ def compare(work, parts, peers):
     speedup(work, best_times(contenders)[0], list(contenders)[1:])
 
 
+@without_trimming()
 def run(arguments):
     table("A RiemannianAdam step, float32")
     stiefel, sphere = tr.Stiefel(), tr.Sphere()
