@@ -95,7 +95,10 @@ def is_dispatched_in_python(tensor: Tensor) -> bool:
 
 
 def saved_without_hooks(node: Any, name: str) -> Any:
-    """A tensor that a node of autograd's graph has saved; None if hooks hold it, as under a checkpoint."""
+    """A tensor that a node of autograd's graph has saved; None if hooks hold it, as under a checkpoint.
+
+    It is always None in torch 2.8, which does not tell whether they do.
+    """
     has_hooks = getattr(getattr(node, f"_raw_saved_{name}"), "unpack_hook", True) is not None
     try:
         return None if has_hooks else getattr(node, f"_saved_{name}")

@@ -48,9 +48,10 @@ def train(optimizer, cost, steps):
     def closure():
         optimizer.zero_grad()
         loss = cost()
-        if not isinstance(optimizer, optim.NystromSGD):
-            loss.backward()
-        return loss
+        if isinstance(optimizer, optim.NystromSGD):
+            return loss
+        loss.backward()
+        return loss.detach()
 
     for _ in range(steps):
         optimizer.step(closure)

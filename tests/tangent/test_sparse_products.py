@@ -36,6 +36,9 @@ def test_hessians_are_the_dense_ones(name, layout):
     close(found(u), expected(u))
 
 
+@pytest.mark.skipif(
+    not hasattr(torch._C._autograd.SavedTensor, "unpack_hook"), reason="this torch hides a graph's hooks"
+)
 @pytest.mark.parametrize("name", ["left", "vector"])
 def test_later_derivatives_sort_nothing(name):
     A, x = matrix().to_sparse_csr(), randn(6, 2)
