@@ -10,6 +10,7 @@ from itertools import takewhile
 import torch
 from torch import Tensor
 
+from ...manifolds.arithmetic import dot
 from ...manifolds.pieces import Pieces
 from ...manifolds.product import Product
 from ...tangent.evaluation import Evaluation
@@ -31,10 +32,6 @@ def _steepest_part(pieces: Pieces, chords: Tensor, egrad: Tensor) -> Tensor:
     return chords * pieces.spread(gains >= STEEP * gains.amax(-1, keepdim=True))
 
 
-def _along(u: Tensor, v: Tensor) -> Tensor:
-    return (u * v).sum(-1, keepdim=True)
-
-
 class VertexSearch:
     """The trials on the way to the best vertices, from one flat point or from each row of a batch.
 
@@ -45,10 +42,10 @@ class VertexSearch:
         self, product: Product, flat: Tensor, egrad: Tensor, chords: Tensor, value: Figure, rounding: Figure
     ) -> None:
         self.chords = _steepest_part(product.pieces, chords, egrad)
-        self.value, self.rounding = value, rounding + product.eps * _along(egrad.abs(), flat.abs())
-        self.gain = -_along(self.chords, egrad)
+        self.value, self.rounding = value, rounding + product.eps * dot(egrad.abs(), flat.abs())
+        self.gain = -dot(self.chords, egrad)
         self.least_move = LEAST_TOLERANCES * Tolerances.of(product.eps).step
-        has_slope = self.gain > relative_rounding(product.eps) * _along(self.chords.abs(), egrad.abs())
+        has_slope = self.gain > relative_rounding(product.eps) * dot(self.chords.abs(), egrad.abs())
         self.reach = has_slope * self.chords.abs().amax(-1, keepdim=True)
 
     def shares(self) -> Iterator[float]:
@@ -68,7 +65,7 @@ class VertexSearch:
     def has_gained(self, share: float, value: Figure, egrad: Tensor) -> Tensor:
         """Whether a trial is lower. Where rounding hides that, the cost must still be falling there."""
         fall = self.value - value
-        still_falls = (-_along(self.chords, egrad) > POOR_RATIO * self.gain) & (-self.rounding <= fall)
+        still_falls = (-dot(self.chords, egrad) > POOR_RATIO * self.gain) & (-self.rounding <= fall)
         return torch.where(self._shows_in_values(share), POOR_RATIO * share * self.gain < fall, still_falls)
 
 
