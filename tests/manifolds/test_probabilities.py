@@ -111,6 +111,22 @@ def test_a_wrong_vertex_is_no_minimum(dtype):
         close(result.value, prices[linear_sum_assignment(prices)].sum(), 1e-5)
 
 
+def test_every_assignment_that_is_found_counts_as_converged():
+    start = tr.ManifoldParameter(MATCHINGS.projx(torch.eye(5)), MATCHINGS)
+    for prices in torch.rand(12, 5, 5):
+        result = tr.minimize(lambda x, prices=prices: (prices * x).sum(), start, "cg")
+        assert result.converged
+        close(result.value, prices[linear_sum_assignment(prices)].sum(), 1e-5)
+
+
+def test_every_assignment_of_a_batch_counts_as_converged():
+    prices = torch.rand(12, 5, 5, dtype=torch.float64)
+    start = tr.ManifoldParameter(MATCHINGS.projx(torch.eye(5).expand_as(prices).double()), MATCHINGS)
+    result = tr.minimize(lambda x: (prices * x).sum((1, 2)), start, batched=True)
+    assert result.converged.all()
+    close(result.value, torch.stack([own[linear_sum_assignment(own)].sum() for own in prices]), 1e-10)
+
+
 def test_reaching_a_vertex_does_not_vouch_for_a_light_variable_beside_it():
     prices, start = torch.rand(4, 4, dtype=torch.float64), MATCHINGS.random(4, 4, dtype=torch.float64)
     with warnings.catch_warnings(action="ignore", category=tr.ConvergenceWarning):

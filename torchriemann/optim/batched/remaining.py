@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ... import _random
+from ..._caching import cached_property
 from ..inner.truncated_cg import most_products
 from ..stopping import balancing, remaining
 from ..stopping.randomness import AGREEMENT_POWER
@@ -125,16 +126,29 @@ class RemainingSteps:
         is_well_represented = _all(blur <= self.tolerances.coarse * self.sizes)
         return _all((self.pulls <= self.rounding) & self.rounding.isfinite()) & is_well_represented
 
-    @property
-    def has_reached_the_boundary(self) -> Tensor:
-        """Whether the gradient is mostly in entries that are as good as zero, and other pieces are done."""
+    @cached_property
+    def _is_done_elsewhere(self) -> Tensor:
+        """Whether each piece that touches no boundary has a negligible step. False if there is none."""
         at = self.at
         unresolved = at.product.unresolved(at.x, torch.ones_like(at.flat))
         if unresolved is None:
             return torch.zeros_like(at.value, dtype=torch.bool)
         is_short = self.pulls <= self.tolerances.step * self.curvatures * self.scales
-        is_done = _all(is_short | (at.product.pieces.sums(unresolved) > 0))
-        return is_done & (at.grad_norm <= at.gradient_at_boundary())
+        return _all(is_short | (at.product.pieces.sums(unresolved) > 0))
+
+    @property
+    def has_reached_the_boundary(self) -> Tensor:
+        """Whether the gradient is mostly in entries that are as good as zero, and other pieces are done."""
+        return self._is_done_elsewhere & (self.at.grad_norm <= self.at.gradient_at_boundary())
+
+    def is_at_its_best_vertex(self, mask: Tensor) -> Tensor:
+        """Those in ``mask`` whose gradient points to a vertex that is a negligible step away.
+
+        That needs no curvature, which entries that are as good as zero make up.
+        """
+        at, mask = self.at, mask & self._is_done_elsewhere
+        chords = at.product.to_best_vertices(at.x, at.egrad) if mask.any() else None
+        return mask & (chords is not None and _all(chords.abs() <= self.tolerances.step))
 
     @property
     def is_as_close_as_noise_allows(self) -> Tensor:

@@ -126,7 +126,11 @@ class BatchRun:
         is_short = (move > 0) & (move <= Tolerances.of(at.product.eps).step * lengths(self.peak_sizes))
         too_long = max(convergence.LEAST_CRAWL, convergence.CRAWL_PER_DIM * at.dim)
         crawls = (self.lag >= too_long) & self.solver.sets_own_scale
-        self.waiting = self.waiting | (mask & (stuck | is_short | crawls))
+        has_slowed = (self.lag > 0) & (
+            start.value - at.value <= relative_rounding(at.product.eps) * at.value.abs()
+        )
+        rests = has_slowed & (at.grad_norm <= at.gradient_at_boundary())
+        self.waiting = self.waiting | (mask & (stuck | is_short | crawls | rests))
 
     def _test(self, mask: Tensor) -> None:
         """Each problem in ``mask`` converges, gives up, or takes a step."""
@@ -149,6 +153,7 @@ class BatchRun:
         self.futile = torch.where(shrinks | gains, 0, self.futile + (mask & ~passes))
         stuck = mask & ~passes & may_move & (~steps.found | (self.futile >= finishing.MAX_FUTILE))
         at_rounding = at_rounding | (stuck & remaining.is_as_close_as_noise_allows)
+        at_rounding = at_rounding | remaining.is_at_its_best_vertex(stuck)
 
         inside, has_left_a_face = towards_vertices(at, passes | stuck)
         lower, escaped = escape(at, (passes | stuck) & ~has_left_a_face)

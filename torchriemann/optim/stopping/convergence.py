@@ -210,9 +210,11 @@ class RemainingStep:
 
         if (lower := towards_a_vertex(at)) is not None:
             return Ruling(Status.RUNNING, current, following=self._handed_back(lower))
-        self._count_dead_end(current, remaining)
-        if stuck or self.dead_ends >= MAX_FUTILE:
+        if stuck:
             return Ruling(Status.STALLED, current, message=STUCK)
+        self._count_dead_end(current, remaining)
+        if self.dead_ends >= MAX_FUTILE:  # it is stuck after all, perhaps where the manifold ends
+            return self._examine(current, stuck=True)
         if was_finishing:
             return Ruling(Status.RUNNING, self._handed_back(current))
         self.forecast.goal = min(self.forecast.goal, current.grad_norm / RETRY_FALL)
