@@ -10,7 +10,7 @@ import torch
 from support import close, randn, spd
 
 import torchriemann as tr
-from torchriemann.tangent.objective import FunctionObjective
+from torchriemann.tangent.functions import FunctionObjective
 
 D = 6
 KINDS = [(tr.Ellipsoid, (D,)), (tr.GeneralizedStiefel, (D, 3))]

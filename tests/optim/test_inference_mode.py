@@ -8,7 +8,7 @@ from zoo import WITH_LOGARITHM, ZOO, draw
 
 import torchriemann as tr
 from torchriemann.optim.minimize import METHODS
-from torchriemann.tangent.objective import FunctionObjective
+from torchriemann.tangent.functions import FunctionObjective
 
 # Whether the data is made in inference mode, and whether the solver is called there.
 everywhere = pytest.mark.parametrize(("made", "called"), [(False, True), (True, True), (True, False)])

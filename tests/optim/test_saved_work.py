@@ -14,7 +14,7 @@ import torchriemann as tr
 from torchriemann.optim.inner import nystrom_preconditioner
 from torchriemann.optim.solvers import lbfgs
 from torchriemann.tangent import lanczos
-from torchriemann.tangent.objective import FunctionObjective
+from torchriemann.tangent.functions import FunctionObjective
 
 
 def quadratic(curvatures):

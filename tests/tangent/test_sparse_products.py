@@ -8,7 +8,7 @@ from support import close, randn
 from torch.utils.checkpoint import checkpoint
 
 import torchriemann as tr
-from torchriemann.tangent.objective import FunctionObjective
+from torchriemann.tangent.functions import FunctionObjective
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse CS. tensor support is in beta")
 PRODUCTS = {

@@ -11,8 +11,9 @@ from torch import Tensor
 from ..manifolds.parameter import unchecked
 from ..manifolds.product import Point
 from ..tangent.evaluation import Evaluation
+from ..tangent.functions import FunctionObjective
 from ..tangent.inference import ordinary
-from ..tangent.objective import FunctionObjective, OutOfTime
+from ..tangent.objective import OutOfTime
 from .result import Result, Status
 from .stopping.rules import Ruling
 

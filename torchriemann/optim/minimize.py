@@ -11,9 +11,10 @@ from torch import Tensor
 from .._checks import check_choice, check_int, check_real, warn_unconverged
 from .._precision import in_full_float32
 from .._progress import progress_bar
+from ..tangent.functions import FunctionObjective
 from ..tangent.inference import ordinary
 from ..tangent.lanczos import NonFiniteCurvature
-from ..tangent.objective import FunctionObjective, OutOfTime
+from ..tangent.objective import OutOfTime
 from ..tangent.replicas import run_together
 from .batched.methods import BATCHED_METHODS
 from .batched.problems import Problems

@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 from .._precision import in_full_float32
 from .cost_curve import CostCurve
 from .evaluation import Evaluation
-from .objective import FunctionObjective
+from .functions import FunctionObjective
 from .report import AGREEMENT_POWER, Check, Report
 from .second_derivatives import Differences
 from .space import length

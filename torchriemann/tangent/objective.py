@@ -4,10 +4,8 @@ import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from numbers import Complex
 from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,10 +16,9 @@ from .._precision import callers_float32
 from ..manifolds.product import Point, Product
 from .batching import Batcher, row_by_row
 from .evaluation import Evaluation
-from .inference import call_with_ordinary_tensors, is_inference_refusal, ordinary, recording
+from .inference import call_with_ordinary_tensors, is_inference_refusal, recording
 from .replicas import Replicas
 from .second_derivatives import Differences, Graph, is_autograd_refusal, is_reentrant_checkpoint, nodes_behind
-from .space import as_parameters
 from .sparse_products import SparseFactors, has_sparse_factor
 
 T = TypeVar("T")
@@ -296,14 +293,6 @@ def gradients_set_aside(leaves: Sequence[Tensor]) -> Iterator[None]:
             leaf.grad = grad
 
 
-def from_numbers(loss: Any) -> Any:
-    """A number or a NumPy array as a tensor in double precision; anything else as it is."""
-    if not isinstance(loss, Complex | np.ndarray):  # every number is Complex
-        return loss
-    values = np.asarray(loss)
-    return torch.from_numpy(values.astype(complex if np.iscomplexobj(values) else float))
-
-
 def refuse_complex_loss(loss: Any) -> None:
     """A Hermitian form is real in value, but not in dtype, so this mistake has a remedy of its own."""
     if isinstance(loss, Tensor) and loss.is_complex():
@@ -320,93 +309,3 @@ def checked_loss(loss: Any) -> Tensor:
         got = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else type(loss).__name__
         raise ValueError(f"The cost must return a real scalar tensor, got {got}. Return its sum or mean.")
     return loss
-
-
-def _copy(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    if tensor.dtype is dtype and not tensor.requires_grad:  # the usual case, which has a cheaper call
-        return tensor.clone()
-    return tensor.detach().to(dtype, copy=True)
-
-
-def _result_like(result: Any, like: Tensor) -> Tensor:
-    """A dense copy of a tensor or an array, in the dtype and on the device of ``like``."""
-    if not isinstance(result, Tensor):
-        copy = torch.from_numpy(np.array(result))
-        return copy if like.is_cpu and copy.dtype is like.dtype else copy.to(like)
-    result = result.to_dense()
-    return _copy(result, like.dtype) if result.device == like.device else result.detach().to(like)
-
-
-class FunctionObjective(Objective):
-    """A function of one tensor for each parameter. The parameters themselves are never touched.
-
-    ``grad(x)`` and ``hess(x, u)`` take and return tensors if ``parameters`` is a tensor, and else lists.
-    """
-
-    def __init__(
-        self,
-        cost: Callable[..., Any],
-        parameters: Tensor | Sequence[Tensor],
-        grad: Callable[[Any], Any] | None = None,
-        hess: Callable[[Any, Any], Any] | None = None,
-        name: str = "x",
-    ) -> None:
-        self.single = isinstance(parameters, Tensor)
-        self.parameters = as_parameters(name, parameters)
-        super().__init__(self.parameters)
-        for argument, function in (("cost", cost), ("grad", grad), ("hess", hess)):
-            is_left_out = function is None and argument != "cost"
-            if not (is_left_out or callable(function)):
-                raise TypeError(f"{argument} must be a function, got {type(function).__name__}.")
-        self.cost, self.grad, self.hess = cost, grad, hess
-        self.supplies_hessian = hess is not None
-        self._dtypes = [parameter.dtype for parameter in self.parameters]
-
-    def start(self, second_order: bool, for_solver: bool = False) -> Evaluation:
-        """The cost at the parameters, where it must be finite, in a unit that suits its size."""
-        x = self.product.point(self.parameters)
-        at = self.evaluate(self.product.as_start(x) if for_solver else x, second_order).in_range()
-        at.require_finite()
-        return at
-
-    def call(self, x: Point) -> CostOutput:
-        if self.grad is None:
-            leaves = [
-                ordinary(part).detach().to(parameter.dtype).requires_grad_()
-                for part, parameter in zip(x, self.parameters, strict=True)
-            ]
-            return CostOutput(checked_loss(self.cost(*leaves)), leaves)
-        with torch.no_grad():
-            loss = self.cost(*self._copies(x))
-        loss = checked_loss(from_numbers(loss))
-        if not math.isfinite(loss):  # grad need not be defined out here
-            return CostOutput(loss, x, [None] * len(x))
-        return CostOutput(loss, x, self._supplied("grad", self.grad, x))
-
-    def call_hessian(self, x: Point, u: Point) -> Point:
-        assert self.hess is not None
-        return self._supplied("hess", self.hess, x, u)
-
-    def _copies(self, parts: Sequence[Tensor]) -> list[Tensor]:
-        """Copies in the parameters' dtypes, which the user's functions are free to overwrite."""
-        return list(map(_copy, parts, self._dtypes))
-
-    def _supplied(self, name: str, function: Callable[..., Any], *arguments: Point) -> Point:
-        """Call ``grad`` or ``hess``. The results are copied too, since they may be a reused buffer."""
-        if self.single:
-            returned = function(*[_copy(parts[0], self._dtypes[0]) for parts in arguments])
-        else:
-            returned = function(*map(self._copies, arguments))
-        parts = returned if isinstance(returned, list | tuple) else [returned]
-        if [getattr(part, "shape", None) for part in parts] != self.product.shapes:
-            raise ValueError(self._about_shapes(name, parts))
-        return list(map(_result_like, parts, arguments[0]))
-
-    def _about_shapes(self, name: str, parts: Sequence[Any]) -> str:
-        shapes = [tuple(part.shape) if hasattr(part, "shape") else type(part).__name__ for part in parts]
-        expected = [tuple(shape) for shape in self.product.shapes]
-        wanted = f"a tensor of shape {expected[0]}" if self.single else f"tensors of shapes {expected}"
-        return (
-            f"{name} must return {wanted}, like the point, got {', '.join(map(str, shapes))}. "
-            "Return the Euclidean derivative with respect to every entry."
-        )

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._checks import check_finite
 from .._precision import in_full_float32
 from .batching import Batcher, in_slabs
-from .objective import FunctionObjective
+from .functions import FunctionObjective
 from .second_derivatives import Differences
 from .space import Layout
 

@@ -10,8 +10,9 @@ from torch import Tensor
 from ..._dtypes import widest_dtype
 from ...manifolds.product import Point
 from ...tangent.evaluation import ORDINARY_RANGE_POWER, UNIT_HEADROOM
+from ...tangent.functions import FunctionObjective, from_numbers
 from ...tangent.inference import ordinary, recording
-from ...tangent.objective import CostOutput, FunctionObjective, from_numbers, refuse_complex_loss
+from ...tangent.objective import CostOutput, refuse_complex_loss
 from ...tangent.second_derivatives import CENTRAL_STEP_POWER, Graph, is_autograd_refusal
 from .product import BatchProduct, dots, lengths, scaled
 
