@@ -13,7 +13,8 @@ from ..kernels import khatri_rao, khatri_rao_matmul, sampled_entries
 from ..kernels.bounds import checked_index
 from ..linalg.definite import is_positive_definite
 from .base import INVARIANT_COLUMNS, HessianMap, Manifold
-from .cp_factors import CPFactors, factors_at
+from .cp_factors import CPFactors, even_cut, factors_at
+from .cp_least_squares import SquaredError
 from .cp_start import first_factors
 from .verdicts import Verdict
 
@@ -57,7 +58,7 @@ class CP(Manifold):
         >>> manifold = tr.CP((6, 5, 4))
         >>> tensor = manifold.to_tensor(manifold.random(6 + 5 + 4, 2, dtype=torch.float64))
         >>> start = tr.ManifoldParameter(manifold.from_tensor(tensor, 2), manifold)
-        >>> result = tr.minimize(manifold.least_squares(tensor), start, "lbfgs")
+        >>> result = tr.minimize(manifold.least_squares(tensor), start)
         >>> torch.allclose(manifold.to_tensor(result.x), tensor, atol=1e-5)
         True
         >>> [tuple(factor.shape) for factor in manifold.factors(result.x)]
@@ -118,7 +119,7 @@ class CP(Manifold):
             ValueError: If the indices differ in shape or are out of range, or if a mode has none.
         """
         factors, flat = self._factors_of_one(x), self._checked_indices(x, indices)
-        cut = self._even_cut()
+        cut = even_cut(self.shape)
         halves = slice(None, cut), slice(cut, None)
         # The kernel reads two tables of rows. They pay while they are shorter than the list of entries.
         if x.is_cpu and max(math.prod(self.shape[half]) for half in halves) <= len(flat[0]):
@@ -151,17 +152,15 @@ class CP(Manifold):
             for mode, (index, length) in enumerate(zip(indices, self.shape, strict=True))
         ]
 
-    def _even_cut(self) -> int:
-        """The number of leading modes that makes the tensor most nearly a square matrix."""
-        cuts = range(1, len(self.shape))
-        return min(cuts, key=lambda cut: math.prod(self.shape[:cut]) + math.prod(self.shape[cut:]))
-
     def least_squares(self, tensor: Tensor) -> Callable[[Tensor], Tensor]:
         """The cost of a decomposition, which takes two matrix products with the data for its gradient.
 
         It expands the square, and never forms the point's tensor. So its value is right to the rounding of
         ``tensor.square().sum()``, and may be that much below zero; its gradient loses nothing. If entries are
         missing, write a cost with :meth:`entries` instead.
+
+        Pass it to :func:`~torchriemann.minimize` as it is, which then uses derivatives by hand: all Hessian
+        products at a point take one more product with the data. Within a larger cost, autograd serves.
 
         Args:
             tensor: The data, dense and of this manifold's ``shape``. It must not change afterwards.
@@ -174,17 +173,7 @@ class CP(Manifold):
             ValueError: If ``tensor`` has another shape, or is not finite.
         """
         self._check_data(tensor)
-        cut, size = self._even_cut(), tensor.square().sum()
-        unfolded = tensor.reshape(math.prod(self.shape[:cut]), -1)
-
-        def squared_error(x: Tensor) -> Tensor:
-            factors = self._factors_of_one(x)
-            check_alike("x", x, "tensor", tensor)
-            left, right = _terms_as_rows(factors[:cut]), _terms_as_rows(factors[cut:])
-            own_size = math.prod(factor.mT @ factor for factor in factors).sum()  # type: ignore[union-attr]
-            return size - 2 * ((right @ unfolded.mT) * left).sum() + own_size
-
-        return squared_error
+        return SquaredError(tensor, self._factors_of_one)
 
     @in_full_float32
     def from_tensor(self, tensor: Tensor, rank: int, generator: Generator | None = None) -> Tensor:
@@ -290,14 +279,6 @@ def _outer_sums(factors: Sequence[Tensor]) -> Tensor:
     for factor in middle:
         first = (first[..., :, None, :] * factor[..., None, :, :]).flatten(-3, -2)
     return (first @ last.mT).reshape(*last.shape[:-2], *(factor.shape[-2] for factor in factors))
-
-
-def _terms_as_rows(factors: Sequence[Tensor]) -> Tensor:
-    """The transposed Khatri-Rao product. BLAS is several times faster with that thin matrix on the left."""
-    rows = factors[0].mT.contiguous()
-    for factor in factors[1:]:
-        rows = (rows[:, :, None] * factor.mT.contiguous()[:, None, :]).flatten(1)
-    return rows
 
 
 def _merged_index(indices: Sequence[Tensor], lengths: Sequence[int]) -> Tensor:

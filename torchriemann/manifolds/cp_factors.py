@@ -3,6 +3,7 @@
 In a stack, dimension -3 counts the modes, so that any batch of points or vectors broadcasts against it.
 """
 
+import math
 from collections.abc import Iterable, Sequence
 
 import torch
@@ -15,6 +16,11 @@ from ..linalg.definite import cholesky
 from ..linalg.spectrum import sym
 from .base import HessianMap
 from .frames import identity_like
+
+
+def even_cut(shape: Sequence[int]) -> int:
+    """The number of leading modes that makes a tensor most nearly a square matrix."""
+    return min(range(1, len(shape)), key=lambda cut: math.prod(shape[:cut]) + math.prod(shape[cut:]))
 
 
 def _stack(matrices: Iterable[Tensor]) -> Tensor:
@@ -91,19 +97,20 @@ class CPFactors:
         without_one = torch.where(is_same, 1, self.grams[..., None, :, :, :])
         return torch.where(is_same, 0, _without_each(without_one))
 
-    def _rates_of_weights(self, rates_of_grams: Tensor) -> Tensor:
-        return (self._without_pairs * sym(rates_of_grams)[..., None, :, :, :]).sum(-3)
+    def rates_of_weights(self, overlaps: Tensor) -> Tensor:
+        """Half the weights' derivative along a vector that has these ``overlaps`` with the factors."""
+        return (self._without_pairs * sym(overlaps)[..., None, :, :, :]).sum(-3)
 
     def hessian_map(self, egrad: Tensor) -> HessianMap:
         """Koszul's formula for the metric on the factors, projected to the horizontal space."""
         grad = self.times(egrad, self._inverses[..., :-1, :, :])
         grad_parts = self.split(grad)
-        along_gradient = self._rates_of_weights(self.overlaps(self.factors, grad_parts))
+        along_gradient = self.rates_of_weights(self.overlaps(self.factors, grad_parts))
 
         def apply(ehess: Tensor, u: Tensor) -> Tensor:
             parts = self.split(u)
-            along_u = self._rates_of_weights(self.overlaps(self.factors, parts))
-            crossed = self._rates_of_weights(self.overlaps(parts, grad_parts))
+            along_u = self.rates_of_weights(self.overlaps(self.factors, parts))
+            crossed = self.rates_of_weights(self.overlaps(parts, grad_parts))
             bend = self.times(u, along_gradient) - self.times(grad, along_u) - self.times(self.x, crossed)
             return self.gradient(ehess + bend)
 

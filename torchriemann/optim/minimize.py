@@ -11,6 +11,7 @@ from torch import Tensor
 from .._checks import check_choice, check_int, check_real, warn_unconverged
 from .._precision import in_full_float32
 from .._progress import progress_bar
+from ..tangent.decompositions import decomposition_objective
 from ..tangent.functions import FunctionObjective
 from ..tangent.inference import ordinary
 from ..tangent.lanczos import NonFiniteCurvature
@@ -174,7 +175,8 @@ def run(
 ) -> Result:
     """:func:`minimize` without its warning."""
     check_choice("method", method, METHODS)
-    objective = FunctionObjective(cost, x0, grad, hess, "x0")
+    by_hand = decomposition_objective(cost, x0) if grad is None and hess is None else None
+    objective = by_hand or FunctionObjective(cost, x0, grad, hess, "x0")
     solver, tol, limit, seconds = _settings(objective, method, tol, max_iter, max_time, options)
     solver.prepare(objective)
     with progress_bar(verbose, method) as report:

@@ -223,6 +223,17 @@ def test_solvers_converge_in_float32_at_any_scale(agrees, method, scale):
     agrees(run, spd(8, dtype=torch.float32), tol=1e-2)
 
 
+@pytest.mark.parametrize("shape", [(6, 5, 4), (3, 4, 2, 5)])
+def test_a_cp_decomposition(agrees, shape):
+    manifold = tr.CP(shape)
+
+    def run(data, x):
+        start = tr.ManifoldParameter(x, manifold)
+        return tr.minimize(manifold.least_squares(data), start, callback=lambda r: r.iterations == 4).x
+
+    agrees(run, randn(*shape), randn(sum(shape), 2), tol=1e-7)
+
+
 @pytest.mark.parametrize("method", ["trust-region", "cg", "lbfgs"])
 def test_a_batch_of_problems(agrees, method):
     def run(A):

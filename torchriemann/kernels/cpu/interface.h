@@ -190,6 +190,14 @@ struct DotArgs {
   const void *u, *v;
 };
 
+// For a CP point x, as kernels/squared_error.py describes. A pair of modes that has no table is null.
+struct SquaredErrorArgs {
+  int single;
+  Index rank, modes, lengths[kMostFactors];
+  const void *tables[kMostFactors * (kMostFactors - 1) / 2], *x, *u;
+  void* out;
+};
+
 struct Kernels {
   void (*gram_product)(const GramProductArgs&, int threads);
   void (*matmul)(const MatmulArgs&, int threads);
@@ -209,6 +217,7 @@ struct Kernels {
   void (*self_overlap)(const OverlapArgs&, int threads);
   double (*small_geometry)(const GeometryArgs&, int threads);  // 0 if it has failed
   double (*short_dot)(const DotArgs&, int threads);
+  double (*squared_error)(const SquaredErrorArgs&, int threads);
 };
 
 // Runs task(context, job, thread) for every job. Tasks must not throw, so they must not allocate.

@@ -15,8 +15,10 @@
 #include "small_frames.h"
 #include "small_geometry.h"
 #include "sphere_step.h"
+#include "squared_error.h"
 #include "tall.h"
 
 const Kernels kernels = {gram_product, matmul,     rmatmul,  fold,            count_sketch,    gram_matrix,
                          moments,      khatri_rao, contract, sampled_entries, sampled_scatter, tall_product,
-                         sphere_step,  small_frames, frame_step, self_overlap, small_geometry, short_dot};
+                         sphere_step,  small_frames, frame_step, self_overlap, small_geometry, short_dot,
+                         squared_error};

@@ -113,6 +113,14 @@ void parse(Reader& in, GeometryArgs& a) {
 
 void parse(Reader& in, DotArgs& a) { in.read(a.single, a.length, a.u, a.v); }
 
+void parse(Reader& in, SquaredErrorArgs& a) {
+  in.read(a.single, a.rank, a.modes);
+  a.modes = std::min<Index>(a.modes, kMostFactors);
+  for (Index k = 0; k < a.modes; ++k) in.read(a.lengths[k]);
+  for (Index pair = 0; pair < a.modes * (a.modes - 1) / 2; ++pair) in.read(a.tables[pair]);
+  in.read(a.x, a.u, a.out);
+}
+
 // Every kernel takes (instruction set, threads, its own arguments...), and returns nothing or a number.
 template <class Args, auto kernel>
 PyObject* call(PyObject*, PyObject* tuple) {
@@ -186,6 +194,7 @@ PyMethodDef methods[] = {
     {"self_overlap", call<OverlapArgs, &Kernels::self_overlap>, METH_VARARGS, nullptr},
     {"small_geometry", call<GeometryArgs, &Kernels::small_geometry>, METH_VARARGS, nullptr},
     {"short_dot", call<DotArgs, &Kernels::short_dot>, METH_VARARGS, nullptr},
+    {"squared_error", call<SquaredErrorArgs, &Kernels::squared_error>, METH_VARARGS, nullptr},
     {"prefer_huge_pages", huge_pages, METH_VARARGS, nullptr},
     {"instruction_sets", instruction_sets, METH_NOARGS, nullptr},
     {"uses_openmp", uses_openmp, METH_NOARGS, nullptr},

@@ -114,7 +114,8 @@ def truncated_cg(
     def to_boundary(bound: float) -> ModelStep:
         """The model falls all the way there, so the step ends where the direction meets it."""
         room = max(bound * bound - step_square, 0.0)
-        alpha = (math.sqrt(overlap * overlap + direction_square * room) - overlap) / direction_square
+        along = overlap / direction_square  # dividing first keeps fourth powers of lengths out of this
+        alpha = math.hypot(along, math.sqrt(room) / math.sqrt(direction_square)) - along
         _require_in_range(alpha, largest)
         in_all = decrease + alpha * (energy - alpha * curvature / 2)
         return ModelStep(step.sub(direction, alpha=alpha), in_all, bound, bound, True, products)
