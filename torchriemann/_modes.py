@@ -7,11 +7,9 @@ from typing import TypeVar
 
 import torch
 
-from ._precision import callers_float32, full_float32
+from ._precision import AUTOCASTING, callers_float32, full_float32, without_autocast
 
 T = TypeVar("T")
-
-AUTOCASTING = ("cpu", "cuda", "mps", "xpu")
 
 
 @contextmanager
@@ -22,9 +20,7 @@ def plain_torch() -> Iterator[None]:
             stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.no_grad())
         stack.enter_context(full_float32())
-        for device_type in AUTOCASTING:
-            if torch.is_autocast_enabled(device_type):
-                stack.enter_context(torch.autocast(device_type, enabled=False))
+        stack.enter_context(without_autocast())
         yield
 
 

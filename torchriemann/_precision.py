@@ -1,4 +1,4 @@
-"""Keeps float32 matrix products at their full precision, whatever torch is set to.
+"""Keeps float32 matrix products at their full precision, whatever torch is set to, and out of autocast.
 
 Training scripts let them round to TF32 or bfloat16. That leaves three digits, on which no solver converges,
 and points drift off their manifolds. The setting belongs to the process, so while one thread is inside
@@ -17,6 +17,8 @@ import torch
 from ._torch_internals import has_reduced_float32
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+AUTOCASTING = ("cpu", "cuda", "mps", "xpu")
 
 # From torch 2.9 on each back end has a setting of its own, beside the older one for all.
 _BACKENDS: list[Any] = []
@@ -92,16 +94,62 @@ def in_full_float32(function: Function) -> Function:
         with _GUARD:
             return function(*args, **kwargs)
 
-    # torch.compile limits its compilations for each code object, so the functions must not share one.
-    guarded.__code__ = guarded.__code__.replace(co_name=function.__name__)  # type: ignore[attr-defined]
-    return cast(Function, guarded)
+    return _named_like(function, guarded)
+
+
+def _named_like(function: Function, wrapper: Any) -> Function:
+    """torch.compile limits its compilations for each code object, so wrappers must not share one."""
+    wrapper.__code__ = wrapper.__code__.replace(co_name=function.__name__)
+    return cast(Function, wrapper)
 
 
 def guard_methods(kind: type, names: Iterable[str]) -> None:
-    """Makes those of the named methods that the class itself defines run in :func:`full_float32`."""
+    """Keeps TF32 and autocast out of those of the named methods that the class itself defines."""
     for name in names:
         if inspect.isfunction(vars(kind).get(name)):
-            setattr(kind, name, in_full_float32(vars(kind)[name]))
+            setattr(kind, name, _as_geometry(vars(kind)[name]))
+
+
+def _as_geometry(method: Function) -> Function:
+    """An argument of half precision leaves autocast on, since only that lets it meet the wider ones."""
+
+    @functools.wraps(method)
+    def guarded(*args: Any, **kwargs: Any) -> Any:
+        if torch.compiler.is_compiling():
+            return method(*args, **kwargs)
+        if any(map(torch.is_autocast_enabled, AUTOCASTING)) and not any(
+            map(_is_half, (*args, *kwargs.values()))
+        ):
+            with full_float32(), without_autocast():
+                return method(*args, **kwargs)
+        with full_float32():
+            return method(*args, **kwargs)
+
+    return _named_like(method, guarded)
+
+
+def _is_half(argument: Any) -> bool:
+    return isinstance(argument, torch.Tensor) and argument.dtype in (torch.float16, torch.bfloat16)
+
+
+@contextlib.contextmanager
+def without_autocast() -> Iterator[None]:
+    """On every device."""
+    with contextlib.ExitStack() as stack:
+        for kind in filter(torch.is_autocast_enabled, AUTOCASTING):
+            stack.enter_context(torch.autocast(kind, enabled=False))
+        yield
+
+
+def with_callers_autocast(function: Any) -> Any:
+    """``function``, to be run under the autocast that holds now. Anything else is returned as it is.
+
+    Casts are not cached, since a solver moves the parameters between calls.
+    """
+    for kind in filter(torch.is_autocast_enabled, AUTOCASTING if callable(function) else ()):
+        torch.clear_autocast_cache()
+        function = torch.autocast(kind, torch.get_autocast_dtype(kind), cache_enabled=False)(function)
+    return function
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_choice, check_int, check_real, warn_unconverged
-from .._precision import in_full_float32
+from .._precision import in_full_float32, with_callers_autocast, without_autocast
 from .._progress import progress_bar
 from ..tangent.decompositions import decomposition_objective
 from ..tangent.functions import FunctionObjective
@@ -144,14 +144,13 @@ def minimize(
     """
     if not isinstance(batched, bool):
         raise TypeError(f"batched must be True or False, got {batched!r}.")
-    if batched:
-        results = _run_batch(
-            cost, x0, method, tol, max_iter, callback, verbose, grad, hess, max_time, options
-        )
-        _warn_of_failures(results)
-        return results
-    result = run(cost, x0, method, tol, max_iter, callback, verbose, grad, hess, max_time, **options)
-    if result.status not in (Status.CONVERGED, Status.STOPPED):
+    cost, grad, hess, callback = map(with_callers_autocast, (cost, grad, hess, callback))
+    arguments = cost, x0, method, tol, max_iter, callback, verbose, grad, hess, max_time
+    with without_autocast():
+        result = _run_batch(*arguments, options) if batched else run(*arguments, **options)
+    if isinstance(result, BatchResult):
+        _warn_of_failures(result)
+    elif result.status not in (Status.CONVERGED, Status.STOPPED):
         warn_unconverged(
             f"minimize did not converge: {result.message} The gradient's norm is {result.grad_norm:.3g}."
         )

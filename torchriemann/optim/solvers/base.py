@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._checks import check_real
 from ..._collective import Ranks, is_running
-from ..._precision import full_precision, is_autocast_on
+from ..._precision import full_precision, with_callers_autocast
 from ..._torch_internals import add_param_group
 from ...manifolds.ledger import Ledger
 from ...manifolds.product import Point
@@ -236,7 +236,7 @@ class Solver(torch.optim.Optimizer, Generic[StateT]):
     def _objective(self, closure: Callable[[], Any] | None, parameters: list[Tensor]) -> ClosureObjective:
         if closure is None:
             raise TypeError(f"{type(self).__name__}.step needs a closure that returns the loss.")
-        closure = _with_callers_autocast(closure, parameters[0])
+        closure = with_callers_autocast(closure)
         may_have_replicas = self.options["distributed"] is None and is_running()
         if may_have_replicas:
             return WatchedObjective(closure, parameters)
@@ -335,15 +335,6 @@ def _without_vectors(outcome: Outcome) -> Outcome:
     """
     numbers = {name: value for name, value in outcome.state.items() if not isinstance(value, Tensor)}
     return outcome._replace(state=cast(SolverState, numbers))
-
-
-def _with_callers_autocast(closure: Callable[[], Any], like: Tensor) -> Callable[[], Any]:
-    """Geometry runs outside autocast and the closure inside, where cached casts would go stale."""
-    if not is_autocast_on(like):
-        return closure
-    device_type = like.device.type
-    torch.clear_autocast_cache()
-    return torch.autocast(device_type, torch.get_autocast_dtype(device_type), cache_enabled=False)(closure)
 
 
 def inner_goal(current: Evaluation, state: SolverState, kappa: float, theta: float, tol: float) -> float:
