@@ -9,6 +9,8 @@ from scipy.optimize import linear_sum_assignment
 from support import close, randn, slow_for
 
 import torchriemann as tr
+from torchriemann.optim.stopping.vertices import at_the_vertex
+from torchriemann.tangent.functions import FunctionObjective
 
 SIMPLEX, MATCHINGS = tr.Simplex(), tr.DoublyStochastic()
 KINDS = pytest.mark.parametrize(("manifold", "shape"), [(SIMPLEX, (3, 6)), (MATCHINGS, (2, 5, 5))], ids=repr)
@@ -98,8 +100,30 @@ def test_a_run_ends_once_the_small_entries_are_lost_in_rounding(tol):
         result = tr.minimize(
             lambda x: (prices * x).sum(), MATCHINGS.random(30, 30, dtype=prices.dtype), tol=tol
         )
-    assert result.iterations < 120 and result.n_hvp < 2000 and result.converged == (tol is None)
+    assert result.iterations < 100 and result.n_hvp < 2000 and result.converged == (tol is None)
     close(result.value, prices[linear_sum_assignment(prices)].sum(), 1e-9)
+
+
+@pytest.mark.parametrize("tol", [None, 1e-7])
+def test_a_near_tie_between_two_assignments_takes_no_crawl(tol):
+    torch.manual_seed(3)
+    prices = torch.rand(30, 30, dtype=torch.float64)
+    result = tr.minimize(lambda x: (prices * x).sum(), MATCHINGS.random(30, 30, dtype=prices.dtype), tol=tol)
+    assert result.converged and result.iterations < 100
+    close(result.x, torch.eye(30)[linear_sum_assignment(prices)[1]], 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("cost", "is_taken"),
+    [
+        (lambda x: x[1:].sum(), True),
+        (lambda x: -x.square().sum(), False),  # every vertex is a minimum, and descent must choose among them
+        (lambda x: x[1:].sum() - x[1].sqrt() / 1000, False),  # the minimum is just inside
+    ],
+)
+def test_a_run_goes_straight_to_a_vertex_only_where_descent_would_end(cost, is_taken):
+    start = tr.ManifoldParameter(torch.tensor([0.4, 0.3, 0.3], dtype=torch.float64), tr.Simplex())
+    assert (at_the_vertex(FunctionObjective(cost, start).start(second_order=False)) is not None) == is_taken
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])

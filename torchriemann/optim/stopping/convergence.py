@@ -25,7 +25,7 @@ from .measuring import LIGHT_SHARE, SMALL_DIM, measure
 from .randomness import is_random
 from .remaining import Remaining
 from .rules import Lag, Ruling, gradient_at_boundary, gradient_floor
-from .vertices import towards_a_vertex
+from .vertices import at_the_vertex, towards_a_vertex
 
 # Units are first examined once the run has done this many times the work of that, and then as it doubles.
 LEAST_WORK_PER_PROBE = 30
@@ -111,7 +111,9 @@ class RemainingStep:
         has_slowed = self.lag.waited > 0 and gain <= value_rounding(current)
         stuck = self.solver.stalled or (has_slowed and _has_reached_the_boundary(current))
         is_struggling = False
-        if self.lag.due:  # the floor costs an evaluation
+        if self.lag.due:  # the vertex and the floor cost an evaluation each
+            if self.solver.sets_own_scale and (vertex := at_the_vertex(current)) is not None:
+                return Ruling(Status.RUNNING, current, following=self._handed_back(vertex))
             floor = gradient_floor(current)
             stuck = stuck or current.grad_norm <= floor
             is_struggling = current.grad_norm <= HOVER * floor or self._is_crawling(current)

@@ -8,6 +8,7 @@ import torch
 from ...tangent.evaluation import Evaluation
 from ..result import Status
 from ..solvers.base import Solver
+from .vertices import at_the_vertex
 
 # The iterations without progress after which a run is first looked into.
 PATIENCE = 10
@@ -108,6 +109,9 @@ class GradientTolerance:
         self.lag.update(current)
         if current.grad_norm <= self.inner_tol(current):
             ending = Ruling(Status.CONVERGED, current, message=WITHIN_TOL)
+        elif self.lag.due and self.solver.sets_own_scale and (vertex := at_the_vertex(current)) is not None:
+            self.solver.restart()
+            return Ruling(Status.RUNNING, current, following=vertex)
         elif self.solver.stalled or self._is_lost_in_noise(current):
             ending = Ruling(Status.STALLED, current, message=SHORT_OF_TOL)
         else:

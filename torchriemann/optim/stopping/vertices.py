@@ -1,4 +1,4 @@
-"""Leaves a face of a polytope that holds no minimum.
+"""Leaves a face of a polytope that holds no minimum, and goes to a vertex that is one.
 
 Where entries have all but vanished, so has their part of the Riemannian gradient, even if the cost wants them
 back. The Euclidean gradient still tells: it falls towards some vertex, as in the method of Frank and Wolfe.
@@ -21,6 +21,9 @@ from .tolerances import Tolerances
 STEEP = 0.5
 # Trials go half of the way, and then shrink by this factor, down to so many times the tolerance of a step.
 SHRINKAGE, LEAST_TOLERANCES = 4, 10
+
+# The cost is about linear along a chord if its fall is within this share of what the slope promises.
+LINEAR_WITHIN = 0.1
 
 # A number of one problem, or a column of them for a batch.
 Figure = float | Tensor
@@ -76,10 +79,33 @@ def towards_a_vertex(at: Evaluation) -> Evaluation | None:
         return None
     search = VertexSearch(at.product, at.flat, at.egrad, chords, at.value, value_rounding(at))
     for share in takewhile(search.is_worth_trying, search.shares()):
-        try:
-            trial = at.at(at.product.split(at.flat + share * search.chords), second_order=True)
-        except torch.linalg.LinAlgError:
-            continue
-        if trial.finite and search.has_gained(share, trial.value, trial.egrad):
+        trial = _tried(at, at.flat + share * search.chords)
+        if trial is not None and search.has_gained(share, trial.value, trial.egrad):
             return trial
     return None
+
+
+def at_the_vertex(at: Evaluation) -> Evaluation | None:
+    """The best vertex, to rounding, if the cost is about linear on the way and is least there; else None.
+
+    Methods crawl into such a corner, since each small entry falls at a rate of its own.
+    """
+    product = at.product
+    chords = product.to_best_vertices(at.x, at.egrad)
+    if chords is None or (promised := -float(dot(chords, at.egrad))) <= value_rounding(at):
+        return None
+    trial = _tried(at, (at.flat + chords) - product.eps * chords)
+    if trial is None or abs(at.value - trial.value - promised) > LINEAR_WITHIN * promised:
+        return None
+    onward = product.to_best_vertices(trial.x, trial.egrad)
+    assert onward is not None
+    return None if onward.round().any() else trial
+
+
+def _tried(at: Evaluation, flat: Tensor) -> Evaluation | None:
+    """The cost at a point of the polytope, or None if it is not defined there."""
+    try:
+        trial = at.at(at.product.split(flat), second_order=True)
+    except torch.linalg.LinAlgError:
+        return None
+    return trial if trial.finite else None
