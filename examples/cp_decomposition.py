@@ -33,7 +33,7 @@ glow = clean + 0.01 * torch.randn_like(clean)
 
 manifold = tr.CP(glow.shape)
 start = tr.ManifoldParameter(manifold.from_tensor(glow, 3), manifold)
-result = tr.minimize(manifold.least_squares(glow), start, "lbfgs")
+result = tr.minimize(manifold.least_squares(glow), start)
 found = manifold.factors(result.x.detach())
 print(f"{result.status.name} after {result.iterations} iterations")
 

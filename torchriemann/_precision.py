@@ -115,14 +115,13 @@ def _as_geometry(method: Function) -> Function:
 
     @functools.wraps(method)
     def guarded(*args: Any, **kwargs: Any) -> Any:
-        if torch.compiler.is_compiling():
-            return method(*args, **kwargs)
-        if any(map(torch.is_autocast_enabled, AUTOCASTING)) and not any(
-            map(_is_half, (*args, *kwargs.values()))
-        ):
+        is_cast = not torch.compiler.is_compiling() and any(map(torch.is_autocast_enabled, AUTOCASTING))
+        if is_cast and not any(map(_is_half, (*args, *kwargs.values()))):
             with full_float32(), without_autocast():
                 return method(*args, **kwargs)
-        with full_float32():
+        if not _is_needed():
+            return method(*args, **kwargs)
+        with _GUARD:
             return method(*args, **kwargs)
 
     return _named_like(method, guarded)

@@ -18,7 +18,6 @@ from .harness import row, seconds, speedup, table
 # Both sides must come within this share of the squared error at which the worse of them settles.
 GAP = 1e-4
 LIMIT = 8
-METHODS = ("lbfgs", "cg", "trust-region")
 # tensorly can extrapolate between sweeps, and can multiply without forming the Khatri-Rao product.
 THEIRS = {
     "`parafac`": ("core", False),
@@ -47,10 +46,10 @@ def problems():
         yield f"cosines of {cosine}", collinear(length, rank, cosine), rank
 
 
-def ours(tensor, start, method, reached, limit):
+def ours(tensor, start, reached, limit):
     began = time.perf_counter()
     cost = start.manifold.least_squares(tensor)
-    return time.perf_counter() - began + races.ours(cost, start, method, reached, limit)
+    return time.perf_counter() - began + races.ours(cost, start, "trust-region", reached, limit)
 
 
 def theirs(tensor, start, backend, linesearch, goal, limit):
@@ -75,18 +74,19 @@ def race(name, tensor, rank):
     with warnings.catch_warnings(action="ignore", category=tr.ConvergenceWarning):
         our_end = tr.minimize(manifold.least_squares(tensor), start, "lbfgs", max_time=LIMIT / 4).value
     goal = (1 + GAP) * max(our_end, theirs(tensor, start, "core", True, our_end, LIMIT / 2)[1])
-    contenders = {m: partial(ours, tensor, start, m, lambda r: r.value <= goal) for m in METHODS}
-    mine = races.fastest(contenders, 2, LIMIT)
-    contenders = {
+    rivals = {
         label: lambda limit, setting=setting: theirs(tensor, start, *setting, goal, limit)[0]
         for label, setting in reversed(THEIRS.items())
     }
-    others = races.fastest(contenders, 2, LIMIT)
-    work, winner = f"{name}, {' x '.join(map(str, tensor.shape))}, rank {rank}", min(mine, key=mine.get)
-    if math.isfinite(min(others.values())):
-        speedup(work, mine | others, others, winner, note=f", `{winner}`")
+    trials = races.fastest(rivals, 1, LIMIT)
+    best = min(trials, key=trials.get)
+    contenders = {"ours": partial(ours, tensor, start, lambda r: r.value <= goal), best: rivals[best]}
+    times = races.in_turns(contenders, 10 if trials[best] < 1 else 3, LIMIT)
+    work = f"{name}, {' x '.join(map(str, tensor.shape))}, rank {rank}"
+    if math.isfinite(times[best]):
+        speedup(work, times, [best])
     else:
-        row(work, f"{seconds(mine[winner])}, `{winner}`", f"none within {LIMIT} s")
+        row(work, seconds(times["ours"]), f"none within {LIMIT} s")
 
 
 def run(arguments):
