@@ -24,11 +24,20 @@ MOST_CONDITION = (1 + NEAR_IDENTITY) / (1 - NEAR_IDENTITY)
 # Off the CPU, frames are orthonormalised in so many rounds: enough for a step 1e5 times as long as a column
 # in float32, and with one more for the worst of a great many random matrices.
 STEP_ROUNDS, NOISE_ROUNDS = 3, 4
+# torch runs an operation on up to so many entries on one thread.
+MOST_SERIAL_ENTRIES = 2**15
 
 
 def identity_like(square: Tensor) -> Tensor:
     """The identity matrix with as many columns as ``square``, in its dtype and on its device."""
     return torch.eye(square.shape[-1], dtype=square.dtype, device=square.device)
+
+
+def _gram(x: Tensor) -> Tensor:
+    """``x' x``. BLAS may wake its threads even for a small one, which can take longer than a whole solve."""
+    if x.is_cpu and x.numel() * x.shape[-1] <= MOST_SERIAL_ENTRIES:
+        return (x.conj()[..., :, None] * x[..., None, :]).sum(-3)
+    return x.mH @ x
 
 
 def spectral_norm(u: Tensor) -> Tensor:
@@ -149,4 +158,4 @@ class Frames(Manifold):
 
     def _check_point_on_manifold(self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5) -> Verdict:
         identity = identity_like(x)
-        return verdict(x.mH @ x - identity, atol + rtol * identity.real, "its columns are not orthonormal")
+        return verdict(_gram(x) - identity, atol + rtol * identity.real, "its columns are not orthonormal")
