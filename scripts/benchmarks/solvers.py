@@ -41,7 +41,7 @@ class Work(NamedTuple):
     peers: list[Peer]  # each way in which pymanopt can be given the problem
     goal: float = -np.inf  # of the cost
     tol: float = 0.0  # of the gradient's norm
-    rounds: int = 7
+    rounds: int = 20
 
     def is_reached(self, result):
         return result.value <= self.goal or result.grad_norm <= self.tol

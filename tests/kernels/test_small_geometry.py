@@ -55,7 +55,9 @@ def test_every_operation(name, dtype, backend):
         close(fused._kernel(geometry.PROJECT, x, v), plain.proju(x, v), tol)
         close(fused._kernel(geometry.GRADIENT, x, v), plain.egrad2rgrad(x, v), tol)
         close(fused._kernel(geometry.LOWER, x, u), plain.lowering(x)(u), tol)
-        close(fused._kernel(geometry.HESSIAN, x, v, u, egrad), plain.hessian_map(x, egrad)(v, u), tol)
+        close(
+            fused._kernel.map(geometry.HESSIAN, x, None, egrad)(v, u), plain.hessian_map(x, egrad)(v, u), tol
+        )
     for length in (0.0, 1e-9, 0.1, 3.0):
         close(
             fused._kernel(geometry.RETRACT, x, length * u[0]), plain.join(plain.retr(x, length * u[0])), tol
@@ -88,6 +90,22 @@ def test_what_it_declines_goes_to_the_manifolds():
         assert not fused.is_usable([torch.stack([x[:, 0], second], dim=1)])
     with pytest.raises(torch.linalg.LinAlgError, match="Gram matrix"):
         fused.egrad2rgrad([0 * x], v)
+
+
+def test_a_map_keeps_its_point_and_declines_each_vector_anew():
+    """Strided arguments are copied for the kernel, and later copies must not take their memory."""
+    fused, plain, (x,) = products([(tr.Stiefel(), (6, 3))], torch.float64)
+    egrad, v = randn(2, 36)[:, ::2]
+    u = plain.proju([x], randn(18))
+    expected = plain.hessian_map([x], egrad)(v, u)
+    hessian = fused.hessian_map([x.mT.contiguous().mT], egrad)
+    litter = [torch.full((18,), torch.nan, dtype=torch.float64) for _ in range(50)]
+    close(hessian(v, u), expected)
+    close(hessian(v, torch._neg_view(-u)), expected)
+    close(hessian(v.expand(2, 18), u.expand(2, 18)), expected.expand(2, 18))
+    assert hessian(v, u.clone().requires_grad_()).requires_grad
+    close(hessian(v, u), expected)
+    assert all(own.isnan().all() for own in litter)
 
 
 @pytest.mark.parametrize(

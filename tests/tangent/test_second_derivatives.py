@@ -1,5 +1,6 @@
 """Hessian products where autograd has none, and the user's own derivatives."""
 
+import numpy as np
 import pytest
 import torch
 from known_optima import rosenbrock
@@ -8,6 +9,7 @@ from support import close, randn, spd
 
 import torchriemann as tr
 from torchriemann.optim.minimize import METHODS
+from torchriemann.tangent.functions import FunctionObjective
 
 START, ONES = torch.tensor([-1.2, 1.0], dtype=torch.float64), torch.ones(2).double()
 
@@ -181,3 +183,47 @@ def test_errors_name_the_function():
     }.items():
         with pytest.raises((TypeError, ValueError), match=message):
             tr.minimize(rosenbrock, START, **derivatives)
+
+
+def into(buffer):
+    def written(array):
+        buffer[:] = array
+        return buffer
+
+    return written
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e150])
+@pytest.mark.parametrize(
+    "form",
+    [np.asfortranarray, into(np.empty((5, 2))), torch.from_numpy, lambda a: [a]],
+)
+def test_what_hess_returns_for_one_tensor(form, scale):
+    """It overwrites its arguments, too. Two products are kept, since the second may reuse a buffer."""
+    A, x = scale * spd(5), tr.Stiefel().random(5, 2, dtype=torch.float64)
+
+    def cost(x):
+        return (x * (A @ x)).sum() / 2
+
+    def hess(x, u):
+        product = (A @ u).numpy()
+        x.zero_(), u.zero_()
+        return form(product)
+
+    at = FunctionObjective(cost, x, hess=hess).start(second_order=True)
+    vectors = at.random(2, None)
+    products = torch.stack([at._euclidean_hessian(u) for u in vectors])
+    close(products.view(2, 5, 2) * (at.unit / scale), A / scale @ vectors.view(2, 5, 2))
+    assert torch.equal(at.x[0], x.detach()) and vectors.all()
+
+
+def test_hess_of_a_scalar_and_of_another_dtype_or_shape():
+    result = tr.minimize(
+        lambda x: x.cosh().sum(), torch.ones(3), hess=lambda x, u: (x.cosh() * u).double().numpy()
+    )
+    assert result.x.dtype == torch.float32 and result.x.abs().max() < 1e-4 and result.n_hvp
+    start = torch.tensor(3.0, dtype=torch.float64)
+    result = tr.minimize(torch.cosh, start, hess=lambda x, u: np.asarray(x.cosh() * u))
+    assert abs(result.x) < 1e-8 and result.n_hvp
+    with pytest.raises(ValueError, match=r"hess must return a tensor of shape \(3, 2\)"):
+        tr.minimize(lambda x: x.cosh().sum(), randn(3, 2), hess=lambda x, u: u.numpy().T)

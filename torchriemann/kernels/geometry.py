@@ -4,14 +4,16 @@ On the CPU, each call to torch costs more than the arithmetic of such a point. T
 the reference, and serve whenever a function here returns None.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from enum import IntEnum
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from . import compiled
+
+T = TypeVar("T")
 
 # Beyond this many multiplications in one product for all points, or this many entries, BLAS and the kernels
 # for many points are faster. Visiting a point costs as much as so many multiplications.
@@ -52,6 +54,14 @@ class SmallPoints(NamedTuple):
         return is_small and len(self.lengths) <= MOST_FACTORS
 
 
+class _Source(NamedTuple):
+    """What the kernel is told of one parameter's point."""
+
+    arguments: tuple[float, ...]
+    offset: int  # of its part of a flat vector, in bytes
+    owners: tuple[Tensor | None, ...]  # which keep the addresses among the arguments valid
+
+
 def _is_readable(tensor: Tensor, dtype: torch.dtype) -> bool:
     """A lighter test than ``are_plain_memory``. Solvers read numbers, so no transform can be around them."""
     is_alike = type(tensor) is Tensor and tensor.dtype is dtype and tensor.is_cpu
@@ -73,48 +83,78 @@ class SmallGeometry:
             self._layout.append((entries, self.size * dtype.itemsize, description))
             self.size += entries
 
-    def __call__(
+    def __call__(self, operation: int, x: Sequence[Tensor], v: Tensor) -> Tensor | None:
+        """The operation at ``x`` on the flat vector ``v``, or on each of a batch.
+
+        ``RETRACT`` gives a flat point.
+        """
+        return self.map(operation, x, _declined)(v)
+
+    def map(
         self,
         operation: int,
         x: Sequence[Tensor],
-        v: Tensor,
-        u: Tensor | None = None,
+        otherwise: Callable[..., T],
         egrad: Tensor | None = None,
-    ) -> Tensor | None:
-        """The operation at ``x`` on the flat vector ``v``, or on each of a batch.
+    ) -> Callable[..., Tensor | T]:
+        """The same as a function of ``v``, which passes what the kernel declines to ``otherwise``.
 
-        For ``HESSIAN``, ``v`` is the Euclidean Hessian times ``u``. ``RETRACT`` gives a flat point.
+        ``HESSIAN`` alone needs ``egrad``, and is a function of the Euclidean Hessian times ``u``, and ``u``.
+        All that depends on the point alone is done here, since a solver applies one map many times.
         """
-        count, surplus = divmod(v.numel(), self.size)
-        if surplus or not _is_readable(v := v.contiguous(), self.dtype):
-            return None
-        out = torch.empty_like(v)
-        addresses = [0, v.data_ptr(), 0, out.data_ptr()]
-        if u is not None and egrad is not None:
-            u, egrad = u.contiguous(), egrad.contiguous()
-            are_alike = u.shape == v.shape and egrad.numel() == self.size
-            if not (are_alike and _is_readable(u, self.dtype) and _is_readable(egrad, self.dtype)):
-                return None
-            addresses[0], addresses[2] = egrad.data_ptr(), u.data_ptr()
-        return out if self._run(operation, x, count, addresses) else None
+        sources = self._sources(x, egrad)
+        if sources is None:
+            return otherwise
+        dtype, size, run = self.dtype, self.size, compiled.native.small_geometry
+        head = self._head(operation)
+
+        def apply(*vectors: Tensor) -> Tensor | T:
+            v = vectors[0].contiguous()
+            count, surplus = divmod(v.numel(), size)
+            if surplus or not (count and _is_readable(v, dtype)):
+                return otherwise(*vectors)
+            to_u = 0
+            if egrad is not None:
+                u = vectors[1].contiguous()
+                if u.shape != v.shape or not _is_readable(u, dtype):
+                    return otherwise(*vectors)
+                to_u = u.data_ptr()
+            out = torch.empty_like(v)
+            to_v, to_out = v.data_ptr(), out.data_ptr()
+            for arguments, offset, _ in sources:
+                if not run(*head, count, *arguments, to_v + offset, to_u and to_u + offset, to_out + offset):
+                    return otherwise(*vectors)
+            return out
+
+        return apply
 
     def are_clearly_usable(self, x: Sequence[Tensor]) -> bool:
         """Whether the points are finite, and far from losing their rank."""
-        return self._run(CHECK, x, 1, [0, 0, 0, 0])
+        sources, head = self._sources(x, None), self._head(CHECK)
+        run = compiled.native.small_geometry
+        return sources is not None and all(run(*head, 1, *source.arguments, 0, 0, 0) for source in sources)
 
-    def _run(self, operation: int, x: Sequence[Tensor], vectors: int, addresses: list[int]) -> bool:
-        if not vectors:
-            return False
-        is_single, threads = self.dtype is torch.float32, torch.get_num_threads()
-        head = compiled.instruction_set, threads, is_single, operation, vectors, self.size, self.eps
+    def _head(self, operation: int) -> tuple[int, ...]:
+        return compiled.instruction_set, torch.get_num_threads(), self.dtype is torch.float32, operation
+
+    def _sources(self, x: Sequence[Tensor], egrad: Tensor | None) -> list[_Source] | None:
+        """None unless the kernel can read them all."""
+        if egrad is not None:
+            egrad = egrad.contiguous()
+            if egrad.numel() != self.size or not _is_readable(egrad, self.dtype):
+                return None
+        sources = []
         for part, (entries, offset, description) in zip(x, self._layout, strict=True):
             part = part.contiguous()
             if part.numel() != entries or not _is_readable(part, self.dtype):
-                return False
-            own = [address and address + offset for address in addresses] if offset else addresses
-            if not compiled.native.small_geometry(*head, *description, part.data_ptr(), *own):
-                return False
-        return True
+                return None
+            addresses = part.data_ptr(), 0 if egrad is None else egrad.data_ptr() + offset
+            sources.append(_Source((self.size, self.eps, *description, *addresses), offset, (part, egrad)))
+        return sources
+
+
+def _declined(v: Tensor) -> None:
+    return None
 
 
 def short_dot(u: Tensor, v: Tensor) -> float | None:

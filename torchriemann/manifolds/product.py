@@ -70,9 +70,9 @@ class Product:
         is_on_cpu = all(device.type == "cpu" for device in self.devices)
         return fused_geometry(self.manifolds, self.shapes, self.dtypes) if is_on_cpu else None
 
-    def _fused(self, operation: int, x: Point, *vectors: Tensor) -> Tensor | None:
+    def _fused(self, operation: int, x: Point, v: Tensor) -> Tensor | None:
         """The operation by one call to a kernel, if there is one for these points."""
-        return None if self._kernel is None else self._kernel(operation, x, *vectors)
+        return None if self._kernel is None else self._kernel(operation, x, v)
 
     def weighted(self, weights: Tensor) -> "Product":
         """The same product with the metric of each piece multiplied by its entry of ``weights``.
@@ -157,19 +157,16 @@ class Product:
         self, operation: int, x: Point, prepare: Callable[..., Callable[..., Tensor]], *egrad: Tensor
     ) -> Callable[..., Tensor]:
         """The map that ``prepare(x, *egrad)`` gives. That is called only once the kernel has declined."""
-        kernel, plain = self._kernel, None
-        if kernel is None:
+        if self._kernel is None:
             return prepare(x, *egrad)
+        plain = None
 
-        def apply(*vectors: Tensor) -> Tensor:
+        def by_torch(*vectors: Tensor) -> Tensor:
             nonlocal plain
-            if plain is None:
-                if (found := kernel(operation, x, *vectors, *egrad)) is not None:
-                    return found
-                plain = prepare(x, *egrad)
+            plain = plain or prepare(x, *egrad)
             return plain(*vectors)
 
-        return apply
+        return self._kernel.map(operation, x, by_torch, *egrad)
 
     def inner(self, x: Point, u: Tensor, v: Tensor) -> float:
         return float(self.lowering(x)(u) @ v)

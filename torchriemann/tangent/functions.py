@@ -11,9 +11,11 @@ from torch import Tensor
 
 from ..manifolds.product import Point
 from .evaluation import Evaluation
-from .inference import ordinary
+from .inference import ordinary, recording
 from .objective import CostOutput, Objective, checked_loss
 from .space import as_parameters
+
+ARRAY_DTYPES = {torch.float32: np.dtype("float32"), torch.float64: np.dtype("float64")}
 
 
 def from_numbers(loss: Any) -> Any:
@@ -63,6 +65,10 @@ class FunctionObjective(Objective):
         self.cost, self.grad, self.hess = cost, grad, hess
         self.supplies_hessian = hess is not None
         self._dtypes = [parameter.dtype for parameter in self.parameters]
+        # NumPy's dtype for a flat vector, if that is just the entries of the one tensor that ``hess`` takes.
+        first = self.parameters[0]
+        is_one_array = self.single and hess is not None and first.is_cpu and first.ndim > 0
+        self._array_dtype = ARRAY_DTYPES.get(first.dtype) if is_one_array else None
 
     def start(self, second_order: bool, for_solver: bool = False) -> Evaluation:
         """The cost at the parameters, where it must be finite, in a unit that suits its size."""
@@ -89,20 +95,39 @@ class FunctionObjective(Objective):
         assert self.hess is not None
         return self._supplied("hess", self.hess, x, u)
 
+    def own_supplied_product(self, x: Point, u: Tensor) -> Tensor:
+        """A shorter way for the usual case. On a small problem the general one costs more than ``hess``."""
+        if self._array_dtype is None or u.ndim != 1 or self.unit != 1:
+            return super().own_supplied_product(x, u)
+        with recording():
+            returned = self._despite_inference("hess", self._hess_of_copies, x[0], u)
+        is_array = type(returned) is np.ndarray and returned.dtype is self._array_dtype
+        if is_array and returned.shape == self.product.shapes[0]:
+            return torch.from_numpy(returned.flatten())  # which copies
+        return self.product.join(self._checked_copies("hess", returned, x))
+
+    def _hess_of_copies(self, point: Tensor, u: Tensor) -> Any:
+        assert self.hess is not None
+        return self.hess(_copy(point, u.dtype), _copy(u.view(*point.shape), u.dtype))
+
     def _copies(self, parts: Sequence[Tensor]) -> list[Tensor]:
         """Copies in the parameters' dtypes, which the user's functions are free to overwrite."""
         return list(map(_copy, parts, self._dtypes))
 
     def _supplied(self, name: str, function: Callable[..., Any], *arguments: Point) -> Point:
-        """Call ``grad`` or ``hess``. The results are copied too, since they may be a reused buffer."""
+        """Call ``grad`` or ``hess``."""
         if self.single:
             returned = function(*[_copy(parts[0], self._dtypes[0]) for parts in arguments])
         else:
             returned = function(*map(self._copies, arguments))
+        return self._checked_copies(name, returned, arguments[0])
+
+    def _checked_copies(self, name: str, returned: Any, x: Point) -> Point:
+        """What ``grad`` or ``hess`` has returned, which may be a buffer that it will reuse."""
         parts = returned if isinstance(returned, list | tuple) else [returned]
         if [getattr(part, "shape", None) for part in parts] != self.product.shapes:
             raise ValueError(self._about_shapes(name, parts))
-        return list(map(_result_like, parts, arguments[0]))
+        return list(map(_result_like, parts, x))
 
     def _about_shapes(self, name: str, parts: Sequence[Any]) -> str:
         shapes = [tuple(part.shape) if hasattr(part, "shape") else type(part).__name__ for part in parts]
