@@ -151,6 +151,55 @@ def test_every_assignment_of_a_batch_counts_as_converged():
     close(result.value, torch.stack([own[linear_sum_assignment(own)].sum() for own in prices]), 1e-10)
 
 
+@pytest.mark.parametrize("batched", [False, True])
+@pytest.mark.parametrize(("method", "dtype"), [("trust-region", torch.float64), ("lbfgs", torch.float32)])
+@pytest.mark.parametrize("manifold", [SIMPLEX, MATCHINGS], ids=["simplex", "matchings"])
+def test_a_cost_that_is_zero_at_its_best_vertex(manifold, method, dtype, batched):
+    """Here it is the length of a matching between some points and themselves."""
+    points = randn(5, 2, dtype=dtype)
+    prices = (points - points[:, None]).norm(dim=-1)
+    start = manifold.random(1, 5, 5, dtype=dtype)
+    result = tr.minimize(lambda x: (prices * x).sum((1, 2)), start, method, max_iter=80, batched=batched)
+    assert result.converged
+    close(result.x[0], torch.eye(5), 1e-6)
+
+
+@pytest.mark.parametrize("method", ["cg", "lbfgs"])
+def test_a_run_without_a_goal_stops_before_its_entries_underflow(method):
+    prices = 1 - torch.eye(6, dtype=torch.float64) + torch.rand(6, 6, dtype=torch.float64).triu(1)
+    with pytest.warns(tr.ConvergenceWarning, match="no step lowers"):
+        result = tr.minimize(
+            lambda x: (prices * x).sum(), MATCHINGS.random(6, 6, dtype=prices.dtype), method, tol=0
+        )
+    assert result.iterations < 80 and 0 < result.value < 1e-10
+
+
+@pytest.mark.slow
+def test_a_batch_of_graphs_is_matched_with_itself():
+    """Cost and gradient both vanish at the vertex, so the gradient near it points to any other."""
+    weights = torch.rand(3, 6, 6, dtype=torch.float64).triu(1)
+    A, start = weights + weights.mT, MATCHINGS.random(3, 6, 6, dtype=weights.dtype)
+    result = tr.minimize(lambda x: (A @ x - x @ A).square().sum((1, 2)), start, "lbfgs", batched=True)
+    assert result.converged.all()
+    close(result.x, torch.eye(6).expand_as(A), 1e-5)
+
+
+@pytest.mark.parametrize("batched", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_narrow_valley_leads_away_from_a_vertex(batched):
+    """Every chord to another vertex turns upwards within 1e-4 of its length."""
+    corner = torch.eye(5, dtype=torch.float64)[None]
+    best = 0.7 * corner + 0.15 * (corner.roll(1, 1) + corner.roll(2, 1))
+    valley = (best - corner) / (best - corner).norm()
+
+    def cost(x):
+        along = ((x - best) * valley).sum()
+        return (x - best - along * valley).square().sum((1, 2)) + 1e-5 * along**2
+
+    result = tr.minimize(cost, tr.ManifoldParameter(MATCHINGS.projx(corner), MATCHINGS), batched=batched)
+    assert result.converged
+    close(result.x, best, 1e-8)
+
+
 def test_reaching_a_vertex_does_not_vouch_for_a_light_variable_beside_it():
     prices, start = torch.rand(4, 4, dtype=torch.float64), MATCHINGS.random(4, 4, dtype=torch.float64)
     with warnings.catch_warnings(action="ignore", category=tr.ConvergenceWarning):

@@ -142,13 +142,24 @@ class RemainingSteps:
         return self._is_done_elsewhere & (self.at.grad_norm <= self.at.gradient_at_boundary())
 
     def is_at_its_best_vertex(self, mask: Tensor) -> Tensor:
-        """Those in ``mask`` whose gradient points to a vertex that is a negligible step away.
+        """Those in ``mask`` that are a negligible step from a vertex, where the gradient shows no way on.
 
-        That needs no curvature, which entries that are as good as zero make up.
+        Either it points to that vertex, or the cost turns upwards within such a step towards the one that it
+        points to. That needs no curvature, which entries that are as good as zero make up.
         """
-        at, mask = self.at, mask & self._is_done_elsewhere
-        chords = at.product.to_best_vertices(at.x, at.egrad) if mask.any() else None
-        return mask & (chords is not None and _all(chords.abs() <= self.tolerances.step))
+        at, step, pieces = self.at, self.tolerances.step, self.at.product.pieces
+        mask = mask & self._is_done_elsewhere
+        to_nearest = at.product.to_best_vertices(at.x, -at.flat) if mask.any() else None
+        if to_nearest is None or not (mask := mask & _all(to_nearest.abs() <= step)).any():
+            return torch.zeros_like(mask)
+        chords = at.product.to_best_vertices(at.x, at.egrad)
+        assert chords is not None
+        is_best = pieces.sums(chords.round().abs()) == 0
+        try:
+            beyond = Iterates.at(at.problems, at.product.split(at.flat + step * chords * mask))
+        except torch.linalg.LinAlgError:
+            return mask & _all(is_best)
+        return mask & _all(is_best | (pieces.sums(chords * beyond.egrad) >= 0))
 
     @property
     def is_as_close_as_noise_allows(self) -> Tensor:

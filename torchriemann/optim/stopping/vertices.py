@@ -35,6 +35,15 @@ def _steepest_part(pieces: Pieces, chords: Tensor, egrad: Tensor) -> Tensor:
     return chords * pieces.spread(gains >= STEEP * gains.amax(-1, keepdim=True))
 
 
+def _rounding_of_point(product: Product, flat: Tensor, egrad: Tensor) -> Tensor:
+    """What the point's own rounding does to the cost. An entry that is as good as zero counts in full.
+
+    Without that, a cost that is zero at its best vertex would gain from every step until it underflows.
+    """
+    unresolved = product.unresolved(product.split(flat), flat)
+    return dot(egrad.abs(), product.eps * flat.abs() + (0 if unresolved is None else unresolved.abs()))
+
+
 class VertexSearch:
     """The trials on the way to the best vertices, from one flat point or from each row of a batch.
 
@@ -45,16 +54,20 @@ class VertexSearch:
         self, product: Product, flat: Tensor, egrad: Tensor, chords: Tensor, value: Figure, rounding: Figure
     ) -> None:
         self.chords = _steepest_part(product.pieces, chords, egrad)
-        self.value, self.rounding = value, rounding + product.eps * dot(egrad.abs(), flat.abs())
+        self.value, self.rounding = value, rounding + _rounding_of_point(product, flat, egrad)
         self.gain = -dot(self.chords, egrad)
-        self.least_move = LEAST_TOLERANCES * Tolerances.of(product.eps).step
+        tolerances = Tolerances.of(product.eps)
+        self.least_move = LEAST_TOLERANCES * tolerances.step
+        self.least_lift = LEAST_TOLERANCES * tolerances.fine_step
+        from_zero = product.unresolved(product.split(flat), self.chords)
+        self.lifts = from_zero is not None and (from_zero > 1 / 2).any(-1, keepdim=True)
         has_slope = self.gain > relative_rounding(product.eps) * dot(self.chords.abs(), egrad.abs())
         self.reach = has_slope * self.chords.abs().amax(-1, keepdim=True)
 
     def shares(self) -> Iterator[float]:
-        """Of the way. A shorter move would not count against convergence."""
+        """Of the way, from the longest to the shortest that may be worth trying."""
         share = 1 / 2
-        while share >= self.least_move:
+        while share >= self.least_lift:
             yield share
             share /= SHRINKAGE
 
@@ -62,8 +75,13 @@ class VertexSearch:
         return POOR_RATIO * share * self.gain > self.rounding
 
     def is_worth_trying(self, share: float) -> Tensor:
-        """Whether values could tell that such a move gains, or slopes that a real one does."""
-        return self._shows_in_values(share) | (share * self.reach >= self.least_move)
+        """Whether values could tell that such a move gains, or slopes that a real one does.
+
+        A negligible move counts only if it lifts an entry from zero. In a narrow valley every chord soon
+        climbs a wall, but the method can follow the valley once the entries are free to move.
+        """
+        counts = self.lifts | (share >= self.least_move)
+        return (self._shows_in_values(share) & counts) | (share * self.reach >= self.least_move)
 
     def has_gained(self, share: float, value: Figure, egrad: Tensor) -> Tensor:
         """Whether a trial is lower. Where rounding hides that, the cost must still be falling there."""
@@ -92,7 +110,10 @@ def at_the_vertex(at: Evaluation) -> Evaluation | None:
     """
     product = at.product
     chords = product.to_best_vertices(at.x, at.egrad)
-    if chords is None or (promised := -float(dot(chords, at.egrad))) <= value_rounding(at):
+    if chords is None:
+        return None
+    promised = -float(dot(chords, at.egrad))
+    if promised <= value_rounding(at) + 2 * float(_rounding_of_point(product, at.flat, at.egrad)):
         return None
     trial = _tried(at, (at.flat + chords) - product.eps * chords)
     if trial is None or abs(at.value - trial.value - promised) > LINEAR_WITHIN * promised:
