@@ -184,16 +184,27 @@ def test_a_batch_of_graphs_is_matched_with_itself():
     close(result.x, torch.eye(6).expand_as(A), 1e-5)
 
 
-@pytest.mark.parametrize("batched", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_a_narrow_valley_leads_away_from_a_vertex(batched):
-    """Every chord to another vertex turns upwards within 1e-4 of its length."""
+@pytest.mark.slow
+def test_a_graph_is_matched_with_itself_under_a_constant():
+    for weights in torch.rand(6, 6, 6, dtype=torch.float64).triu(1):
+        A, start = weights + weights.mT, MATCHINGS.random(6, 6, dtype=weights.dtype)
+        result = tr.minimize(lambda x, A=A: (A @ x - x @ A).square().sum() + 10, start)
+        assert result.converged
+        close(result.x, torch.eye(6), 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("batched", "constant"), [(False, 0), (False, 1e3), pytest.param(True, 0, marks=pytest.mark.slow)]
+)
+def test_a_narrow_valley_leads_away_from_a_vertex(batched, constant):
+    """Every chord to another vertex turns upwards within 1e-4 of its length. A constant hides its gain."""
     corner = torch.eye(5, dtype=torch.float64)[None]
     best = 0.7 * corner + 0.15 * (corner.roll(1, 1) + corner.roll(2, 1))
     valley = (best - corner) / (best - corner).norm()
 
     def cost(x):
         along = ((x - best) * valley).sum()
-        return (x - best - along * valley).square().sum((1, 2)) + 1e-5 * along**2
+        return (x - best - along * valley).square().sum((1, 2)) + 1e-5 * along**2 + constant
 
     result = tr.minimize(cost, tr.ManifoldParameter(MATCHINGS.projx(corner), MATCHINGS), batched=batched)
     assert result.converged

@@ -11,6 +11,7 @@ from ..inner.truncated_cg import most_products
 from ..stopping import balancing, remaining
 from ..stopping.randomness import AGREEMENT_POWER
 from ..stopping.tolerances import ROUNDING, Tolerances
+from ..stopping.vertices import rests_at_a_vertex
 from .iterates import Iterates
 from .product import lengths
 from .truncated_cg import truncated_cg
@@ -142,24 +143,16 @@ class RemainingSteps:
         return self._is_done_elsewhere & (self.at.grad_norm <= self.at.gradient_at_boundary())
 
     def is_at_its_best_vertex(self, mask: Tensor) -> Tensor:
-        """Those in ``mask`` that are a negligible step from a vertex, where the gradient shows no way on.
+        """Those in ``mask`` that rest at a vertex, and whose other pieces are done."""
+        at, mask = self.at, mask & self._is_done_elsewhere
 
-        Either it points to that vertex, or the cost turns upwards within such a step towards the one that it
-        points to. That needs no curvature, which entries that are as good as zero make up.
-        """
-        at, step, pieces = self.at, self.tolerances.step, self.at.product.pieces
-        mask = mask & self._is_done_elsewhere
-        to_nearest = at.product.to_best_vertices(at.x, -at.flat) if mask.any() else None
-        if to_nearest is None or not (mask := mask & _all(to_nearest.abs() <= step)).any():
-            return torch.zeros_like(mask)
-        chords = at.product.to_best_vertices(at.x, at.egrad)
-        assert chords is not None
-        is_best = pieces.sums(chords.round().abs()) == 0
-        try:
-            beyond = Iterates.at(at.problems, at.product.split(at.flat + step * chords * mask))
-        except torch.linalg.LinAlgError:
-            return mask & _all(is_best)
-        return mask & _all(is_best | (pieces.sums(chords * beyond.egrad) >= 0))
+        def egrad_at(flat: Tensor) -> Tensor | None:
+            try:
+                return Iterates.at(at.problems, at.product.split(flat.where(mask, at.flat))).egrad
+            except torch.linalg.LinAlgError:
+                return None
+
+        return mask & rests_at_a_vertex(at.product, at.flat, at.egrad, egrad_at) if mask.any() else mask
 
     @property
     def is_as_close_as_noise_allows(self) -> Tensor:

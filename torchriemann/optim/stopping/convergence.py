@@ -25,7 +25,7 @@ from .measuring import LIGHT_SHARE, SMALL_DIM, measure
 from .randomness import is_random
 from .remaining import Remaining
 from .rules import Lag, Ruling, gradient_at_boundary, gradient_floor
-from .vertices import at_the_vertex, towards_a_vertex
+from .vertices import at_the_vertex, is_at_its_best_vertex, towards_a_vertex
 
 # Units are first examined once the run has done this many times the work of that, and then as it doubles.
 LEAST_WORK_PER_PROBE = 30
@@ -249,6 +249,8 @@ class RemainingStep:
             self.finishing = True
             return Ruling(Status.RUNNING, current, following=self._handed_back(lower))
         if _is_as_close_as_noise_allows(remaining):
+            return self._conclude(current, remaining, AT_ROUNDING, polish=False)
+        if stuck and is_at_its_best_vertex(remaining.at) and _is_done_elsewhere(remaining):
             return self._conclude(current, remaining, AT_ROUNDING, polish=False)
         return None
 

@@ -1,10 +1,10 @@
-"""Leaves a face of a polytope that holds no minimum, and goes to a vertex that is one.
+"""Leaves a face of a polytope that holds no minimum, and finds and recognises a vertex that is one.
 
 Where entries have all but vanished, so has their part of the Riemannian gradient, even if the cost wants them
 back. The Euclidean gradient still tells: it falls towards some vertex, as in the method of Frank and Wolfe.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import takewhile
 
 import torch
@@ -35,13 +35,18 @@ def _steepest_part(pieces: Pieces, chords: Tensor, egrad: Tensor) -> Tensor:
     return chords * pieces.spread(gains >= STEEP * gains.amax(-1, keepdim=True))
 
 
+def _at_zero(product: Product, flat: Tensor, u: Tensor) -> Tensor:
+    """The part of ``u`` in the entries of the point that are as good as zero."""
+    part = product.unresolved(product.split(flat), u)
+    return torch.zeros_like(u) if part is None else part
+
+
 def _rounding_of_point(product: Product, flat: Tensor, egrad: Tensor) -> Tensor:
     """What the point's own rounding does to the cost. An entry that is as good as zero counts in full.
 
     Without that, a cost that is zero at its best vertex would gain from every step until it underflows.
     """
-    unresolved = product.unresolved(product.split(flat), flat)
-    return dot(egrad.abs(), product.eps * flat.abs() + (0 if unresolved is None else unresolved.abs()))
+    return dot(egrad.abs(), product.eps * flat.abs() + _at_zero(product, flat, flat).abs())
 
 
 class VertexSearch:
@@ -56,11 +61,13 @@ class VertexSearch:
         self.chords = _steepest_part(product.pieces, chords, egrad)
         self.value, self.rounding = value, rounding + _rounding_of_point(product, flat, egrad)
         self.gain = -dot(self.chords, egrad)
+        # A negligible move counts only if it lifts an entry from zero. In a narrow valley every chord soon
+        # climbs a wall, but the method can follow the valley once the entries are free to move.
         tolerances = Tolerances.of(product.eps)
-        self.least_move = LEAST_TOLERANCES * tolerances.step
         self.least_lift = LEAST_TOLERANCES * tolerances.fine_step
-        from_zero = product.unresolved(product.split(flat), self.chords)
-        self.lifts = from_zero is not None and (from_zero > 1 / 2).any(-1, keepdim=True)
+        lifts = (_at_zero(product, flat, self.chords) > 1 / 2).any(-1, keepdim=True)
+        self.least_move = torch.full_like(self.gain, LEAST_TOLERANCES * tolerances.step)
+        self.least_move.masked_fill_(lifts, self.least_lift)
         has_slope = self.gain > relative_rounding(product.eps) * dot(self.chords.abs(), egrad.abs())
         self.reach = has_slope * self.chords.abs().amax(-1, keepdim=True)
 
@@ -75,13 +82,9 @@ class VertexSearch:
         return POOR_RATIO * share * self.gain > self.rounding
 
     def is_worth_trying(self, share: float) -> Tensor:
-        """Whether values could tell that such a move gains, or slopes that a real one does.
-
-        A negligible move counts only if it lifts an entry from zero. In a narrow valley every chord soon
-        climbs a wall, but the method can follow the valley once the entries are free to move.
-        """
-        counts = self.lifts | (share >= self.least_move)
-        return (self._shows_in_values(share) & counts) | (share * self.reach >= self.least_move)
+        """Whether the move would count against convergence, and values or slopes could tell its gain."""
+        shows = self._shows_in_values(share) & (share >= self.least_move)
+        return shows | (share * self.reach >= self.least_move)
 
     def has_gained(self, share: float, value: Figure, egrad: Tensor) -> Tensor:
         """Whether a trial is lower. Where rounding hides that, the cost must still be falling there."""
@@ -121,6 +124,36 @@ def at_the_vertex(at: Evaluation) -> Evaluation | None:
     onward = product.to_best_vertices(trial.x, trial.egrad)
     assert onward is not None
     return None if onward.round().any() else trial
+
+
+def rests_at_a_vertex(
+    product: Product, flat: Tensor, egrad: Tensor, egrad_at: Callable[[Tensor], Tensor | None]
+) -> Tensor:
+    """Whether a flat point, or each row, is a negligible step from a vertex that shows no way on.
+
+    Either the gradient points to that vertex, or the cost turns upwards within such a step towards the one
+    that it points to. That needs no curvature, which entries that are as good as zero make up.
+    ``egrad_at`` gives the gradient at other points, or None if the cost is not defined there.
+    """
+    x, step = product.split(flat), Tolerances.of(product.eps).step
+    to_nearest, chords = product.to_best_vertices(x, -flat), product.to_best_vertices(x, egrad)
+    if to_nearest is None or chords is None:
+        return torch.zeros_like(flat[..., :1], dtype=torch.bool)
+    is_near = (to_nearest.abs() <= step).all(-1, keepdim=True)
+    rests = product.pieces.sums(chords.round().abs()) == 0
+    if (is_near & ~rests).any() and (beyond := egrad_at(flat + step * chords * is_near)) is not None:
+        rests = rests | (product.pieces.sums(chords * beyond) >= 0)
+    return is_near & rests.all(-1, keepdim=True)
+
+
+def is_at_its_best_vertex(at: Evaluation) -> bool:
+    """:func:`rests_at_a_vertex` for a single problem."""
+
+    def egrad_at(flat: Tensor) -> Tensor | None:
+        trial = _tried(at, flat)
+        return None if trial is None else trial.egrad
+
+    return bool(rests_at_a_vertex(at.product, at.flat, at.egrad, egrad_at))
 
 
 def _tried(at: Evaluation, flat: Tensor) -> Evaluation | None:
