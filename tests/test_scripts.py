@@ -55,6 +55,21 @@ def test_setup_installs_a_torch_that_the_driver_runs(tmp_path, driver, environme
     assert status == 0 and [call.split()[-1] for call in calls if " install " in call] == installed
 
 
+@pytest.mark.parametrize(
+    ("commands", "installed"),
+    [
+        ("setup dev,cuda,docs; setup cuda,dev; setup docs; setup", [".[dev,cuda,docs]"]),
+        ("setup; setup; setup dev; setup docs; setup dev,docs", [".", ".[dev]", ".[docs]"]),
+        ("setup cuda12; setup cuda", [".[cuda12]", ".[cuda]"]),
+        ("setup dev; echo > setup.py; setup docs; : > setup.py; setup dev", [".[dev]", ".[docs]", ".[dev]"]),
+    ],
+)
+def test_setup_compiles_again_only_for_new_extras_or_sources(tmp_path, commands, installed):
+    (tmp_path / "commands").write_text(f"PATH=scripts:$PATH; {commands}")
+    status, calls = run(tmp_path, "bash -e commands", None, HAS_TORCH="0")
+    assert status == 0 and [call.split()[-1] for call in calls if " install " in call] == installed
+
+
 def test_the_report_goes_on_after_failing_tests(tmp_path):
     status, calls = run(tmp_path, "scripts/gpu_report", "13.0")
     assert status == 1 and "scripts/benchmark.py --device cuda" in calls
