@@ -24,7 +24,7 @@ def figures(lines, work, mark):
     rows = [
         line for line in lines if line.startswith(f"| {work}") and mark in line and "our plain" not in line
     ]
-    return [float(row.split("|")[4].strip(" x")) for row in rows]
+    return [float(cell.strip(" x")) for row in rows for cell in row.split("|")[4:-1]]
 
 
 if __name__ == "__main__":
