@@ -136,10 +136,11 @@ def rests_at_a_vertex(
     ``egrad_at`` gives the gradient at other points, or None if the cost is not defined there.
     """
     x, step = product.split(flat), Tolerances.of(product.eps).step
-    to_nearest, chords = product.to_best_vertices(x, -flat), product.to_best_vertices(x, egrad)
-    if to_nearest is None or chords is None:
+    to_nearest = product.to_best_vertices(x, -flat)
+    if to_nearest is None or not (is_near := (to_nearest.abs() <= step).all(-1, keepdim=True)).any():
         return torch.zeros_like(flat[..., :1], dtype=torch.bool)
-    is_near = (to_nearest.abs() <= step).all(-1, keepdim=True)
+    chords = product.to_best_vertices(x, egrad)
+    assert chords is not None
     rests = product.pieces.sums(chords.round().abs()) == 0
     if (is_near & ~rests).any() and (beyond := egrad_at(flat + step * chords * is_near)) is not None:
         rests = rests | (product.pieces.sums(chords * beyond) >= 0)
