@@ -26,10 +26,10 @@ SCHEDULES = {
     "cosine decay": lambda used: (1 + math.cos(math.pi * used)) / 2,
 }
 RIVALS = {
-    "`RiemannianAdam`": (tr.optim.RiemannianAdam, (0.03, 0.1, 0.3, 1.0)),
+    "`RiemannianAdam`": (tr.optim.RiemannianAdam, (0.03, 0.1, 0.3, 1.0, 3.0)),
     "`RiemannianSGD`, momentum 0.9": (
         partial(tr.optim.RiemannianSGD, momentum=0.9),
-        (3e-3, 0.01, 0.03, 0.1),
+        (1e-3, 3e-3, 0.01, 0.03, 0.1),
     ),
 }
 
@@ -95,12 +95,8 @@ def losses_at(marks, problem, make, schedule=None, seed=0):
 
 
 def minibatches(problem, best):
-    """Each rival's rate and schedule are chosen on one seed. Figures are medians over three others."""
-
-    def excess(marks, *setting):
-        return np.median([losses_at(marks, problem, *setting, seed=seed) for seed in (1, 2, 3)], 0) - best
-
-    ours = dict(zip(MARKS, excess(MARKS, tr.optim.NystromSGD), strict=True))
+    """Each rival's rate and schedule are chosen on one seed. Figures are medians over five others,
+    on which the two sides take turns."""
     for name, (optimizer, rates) in RIVALS.items():
         settings = {
             f"lr {rate}, {shape}": (partial(optimizer, lr=rate), schedule)
@@ -108,7 +104,12 @@ def minibatches(problem, best):
             for shape, schedule in SCHEDULES.items()
         }
         chosen = min(settings, key=lambda label: losses_at([SECONDS], problem, *settings[label]))
-        (theirs,) = excess([SECONDS], *settings[chosen])
+        our_losses, their_losses = [], []
+        for seed in range(1, 6):
+            our_losses.append(losses_at(MARKS, problem, tr.optim.NystromSGD, seed=seed))
+            their_losses += losses_at([SECONDS], problem, *settings[chosen], seed=seed)
+        ours = dict(zip(MARKS, np.median(our_losses, 0) - best, strict=True))
+        theirs = np.median(their_losses) - best
         reached = min((mark for mark in MARKS if ours[mark] <= theirs), default=None)
         work, rival = (
             f"`NystromSGD`, to a loss {theirs:.1e} above the optimum",
@@ -125,11 +126,11 @@ def minibatches(problem, best):
             row(work, seconds(reached), rival, f"{SECONDS / reached:.2f}x")
 
 
-def with_and_without(cost, x0, reached, tol, rounds):
-    """The trust region's best times."""
+def with_and_without(cost, x0, reached, tol, rounds, race=races.in_turns):
+    """The trust region's times with the Nyström preconditioner, and without one."""
     run = partial(races.ours, cost, x0, "trust-region", reached, tol=tol)
     contenders = {"ours": partial(run, preconditioner="nystrom"), "our plain trust region": run}
-    return races.in_turns(contenders, rounds, 300)
+    return race(contenders, rounds, 300)
 
 
 def forest_cover(X, y):
@@ -156,7 +157,10 @@ def other_problems(folder):
     ):
         torch.manual_seed(0)
         work = problem()
-        times = with_and_without(work.cost, work.x0, work.is_reached, work.tol, work.rounds**2)
+        rounds = 10 * work.rounds
+        times = with_and_without(
+            work.cost, work.x0, work.is_reached, work.tol, rounds, races.medians_in_turns
+        )
         speedup(work.title, times, plain)
 
 

@@ -81,6 +81,13 @@ def in_turns(contenders, rounds, limit):
     return times
 
 
+def medians_in_turns(contenders, rounds, limit):
+    """Each contender's median time, for two of ours that differ by a few percent. Best times would
+    tell only which of them had met the machine's fastest moment."""
+    times = [{name: function(limit) for name, function in contenders.items()} for _ in range(rounds)]
+    return {name: float(np.median([turn[name] for turn in times])) for name in contenders}
+
+
 def fastest(contenders, rounds, limit):
     """Each contender's best time. One that falls behind twice the best so far is cut off."""
     times = {}
