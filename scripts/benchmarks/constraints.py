@@ -28,8 +28,9 @@ def unit_vectors(shape, dim):
         module.weight.grad = 0.01 * torch.randn(shape)
         return module if is_constrained else tr.constrain(module, "weight", None)
 
+    buffer = torch.empty(shape)  # a temporary above 32 MiB would be paged in anew at every step
     dots = {
-        "sums": lambda a, b: (a * b).sum(1 - dim),
+        "sums": lambda a, b: torch.mul(a, b, out=buffer).sum(1 - dim),
         "`einsum`": partial(torch.einsum, "ij,ij->" + "ij"[dim]),
     }
 
