@@ -5,7 +5,7 @@ import importlib
 
 import real_data
 import torch
-from threadpoolctl import threadpool_limits
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import torchriemann as tr
 from torchriemann._memory import keep_freed_blocks
@@ -47,6 +47,9 @@ if __name__ == "__main__":
     torch.set_num_threads(arguments.threads)
     keep_freed_blocks()  # or a rival's page faults would depend on which suites had run before
     tr.show_config()
+    for library in threadpool_info():  # OPENBLAS_CORETYPE can hold NumPy to slower kernels than it has
+        if "architecture" in library:
+            print(f"{library['internal_api']} {library['version']}: {library['architecture']} kernels")
     for name in arguments.suites or available:
         suite = importlib.import_module(f"benchmarks.{name}")
         torch.manual_seed(0)
