@@ -87,8 +87,8 @@ SCHEDULES = {
     "cosine": lambda done: (1 + math.cos(math.pi * done)) / 2,
 }
 METHODS = {
-    "constrained(Adam)": (with_constrained_adam, 4e-3, "linear"),
-    "RiemannianAdam": (with_riemannian_adam, 2e-3, "constant"),
+    "constrained(Adam)": (with_constrained_adam, 4e-3, "cosine"),
+    "RiemannianAdam": (with_riemannian_adam, 4e-3, "linear"),
     "renormalising by hand": (by_hand, 2e-3, "constant"),
 }
 

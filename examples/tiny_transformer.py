@@ -85,9 +85,9 @@ SCHEDULES = {
     "cosine": lambda done: (1 + math.cos(math.pi * done)) / 2,
 }
 METHODS = {
-    "AdamW": ((False, "AdamW"), 0.016, "linear"),
-    "Muon": ((False, "Muon"), 0.04, "constant"),
-    "Stiefel, constrained(AdamW)": ((True, "AdamW"), 0.016, "cosine"),
+    "AdamW": ((False, "AdamW"), 0.016, "cosine"),
+    "Muon": ((False, "Muon"), 0.02, "linear"),
+    "Stiefel, constrained(AdamW)": ((True, "AdamW"), 0.016, "linear"),
     "Stiefel, RiemannianMuon": ((True, "Muon"), 0.04, "linear"),
 }
 

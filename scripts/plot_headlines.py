@@ -38,6 +38,6 @@ if __name__ == "__main__":
     ax.bar_label(ranges, texts, padding=3, bbox={"color": "white", "pad": 0})
     ax.axvline(1, color="black", linewidth=0.8)
     ax.invert_yaxis()
-    ax.margins(x=0.1)
+    ax.margins(x=0.15)
     ax.set_xlabel("their time over ours, on two CPU cores")
     ax.figure.savefig(DOCS / "headlines.png", dpi=90)
